@@ -1,0 +1,5 @@
+import sys
+
+from bolusd.daemon.cli import main
+
+sys.exit(main())

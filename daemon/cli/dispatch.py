@@ -1,0 +1,68 @@
+"""Runs one command of a program, importing that command's module and no other."""
+
+import argparse
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from typing import NamedTuple, NoReturn
+
+from bolusd.daemon.errors import BadInput, Failure
+
+
+class Command(NamedTuple):
+    """`module` has `add_arguments(parser)` and `run(args)`; `args.command` is the command's name."""
+
+    module: str
+    summary: str
+    example: str
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise BadInput(f"{message}. See `{self.prog} --help`.")
+
+
+def dispatch(program: str, about: str, commands: Mapping[str, Command], argv: Sequence[str] | None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    # Our matrices are small: more BLAS threads only cost memory and start-up time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        if not words or words[0] not in commands:
+            _explain(program, about, commands, words)
+        command = commands[words[0]]
+        module = import_module(command.module)
+        parser = _Parser(
+            prog=f"{program} {words[0]}",
+            description=command.summary,
+            epilog=f"example:\n  {command.example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        parser.set_defaults(command=words[0])
+        module.add_arguments(parser)
+        module.run(parser.parse_args(words[1:]))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (BadInput, Failure, OSError) as error:
+        print(f"{program}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, BadInput) else 1
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _explain(program: str, about: str, commands: Mapping[str, Command], words: Sequence[str]) -> NoReturn:
+    """Print the help, the version or a usage error."""
+    from importlib.metadata import version
+
+    parser = _Parser(prog=program, description=about, epilog=f"`{program} COMMAND --help` gives an example.")
+    parser.add_argument("--version", action="version", version=f"{program} {version('bolusd')}")
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, command in commands.items():
+        subparsers.add_parser(name, help=command.summary)
+    parser.parse_args(words)
+    parser.error("the command must come first")

@@ -1,0 +1,1 @@
+"""Picks a dose. Pure functions, NumPy only."""

@@ -1,0 +1,1 @@
+"""One person's past: the history format and the importers."""

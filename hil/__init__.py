@@ -1,0 +1,1 @@
+"""Stands in for the world: patients, devices, faults and studies."""

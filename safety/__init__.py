@@ -1,0 +1,1 @@
+"""Says no. Standard library only: no I/O, no clock, no model."""

@@ -1,0 +1,102 @@
+"""One bolus command, from the intent on disk until the pump's history settles it.
+
+    INTENT -- accepted --> SENT ------- its record appears ------> SETTLED
+       |                     | no record in time                      ^
+       |                     v                                        |
+       +-- any doubt --> UNCERTAIN -- a record, proof of none, -------+
+       |                              or a supervisor's word          |
+       +-- provably never sent ---------------------------------------+
+
+No transition leads back to INTENT, so nothing is sent twice. Until SETTLED it counts in full.
+"""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from bolusd.safety.limits import PUMP_CLOCK_ERROR_S
+from bolusd.safety.records import MINUTE_S, PumpBolus, PumpState
+
+# Outlasts the approval, the clock error allowed and the slowest record. Some pumps date a bolus at its end.
+RECORD_WAIT_S = 8 * MINUTE_S
+
+
+class Stage(StrEnum):
+    INTENT = "intent"
+    SENT = "sent"
+    UNCERTAIN = "uncertain"
+    SETTLED = "settled"
+
+
+class Reply(StrEnum):
+    """What a driver knows once its one attempt is over."""
+
+    ACCEPTED = "accepted"
+    REFUSED = "refused"  # pumps have answered with an error and dosed all the same
+    UNKNOWN = "unknown"
+    NOT_SENT = "not_sent"  # only where the command provably never left this computer
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    command_id: str
+    time_s: float
+    programmed_mu: int
+    pump_id: str
+    earlier_keys: tuple[str, ...]  # the records that were there before, and so cannot be this one
+    stage: Stage = Stage.INTENT
+    reply: Reply | None = None
+    delivered_mu: int | None = None
+    record_key: str | None = None
+
+    @property
+    def counted_mu(self) -> int:
+        return self.programmed_mu if self.delivered_mu is None else self.delivered_mu
+
+    @property
+    def was_commanded(self) -> bool:
+        return self.reply is not Reply.NOT_SENT
+
+
+def after_reply(delivery: Delivery, reply: Reply) -> Delivery:
+    """The step after the one attempt. An intent found at start-up takes it with UNKNOWN."""
+    if delivery.stage is not Stage.INTENT:
+        raise ValueError("this delivery has had its one attempt")
+    if reply is Reply.NOT_SENT:
+        return replace(delivery, stage=Stage.SETTLED, reply=reply, delivered_mu=0)
+    return replace(delivery, stage=Stage.SENT if reply is Reply.ACCEPTED else Stage.UNCERTAIN, reply=reply)
+
+
+def after_pump_read(delivery: Delivery, pump: PumpState, reservoir_agrees: bool) -> Delivery:
+    """Settle from history if it can be believed. `reservoir_agrees`: history explains the reservoir's drop."""
+    if delivery.stage not in (Stage.SENT, Stage.UNCERTAIN):
+        return delivery
+    overdue = pump.time_s - delivery.time_s >= RECORD_WAIT_S
+    if pump.pump_id == delivery.pump_id and not pump.bolusing and pump.history_fault is None:
+        for record in pump.boluses:
+            if is_record_of(delivery, record):
+                return replace(delivery, stage=Stage.SETTLED, delivered_mu=record.delivered_mu, record_key=record.key)
+        clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
+        # A pump that said yes and then shows nothing contradicts itself: a person must look.
+        if overdue and reservoir_agrees and clocks_agree and delivery.reply is not Reply.ACCEPTED:
+            return replace(delivery, stage=Stage.SETTLED, delivered_mu=0)
+    return replace(delivery, stage=Stage.UNCERTAIN) if overdue else delivery
+
+
+def after_supervisor(delivery: Delivery, delivered_mu: int) -> Delivery:
+    """Settle with what a person read on the pump's screen."""
+    if delivery.stage is not Stage.UNCERTAIN:
+        raise ValueError("only an uncertain delivery can be settled by hand")
+    if not 0 <= delivered_mu <= delivery.programmed_mu:
+        raise ValueError("the amount must be from 0 to what was commanded")
+    return replace(delivery, stage=Stage.SETTLED, delivered_mu=delivered_mu)
+
+
+def is_record_of(delivery: Delivery, record: PumpBolus) -> bool:
+    if record.command_id is not None:
+        return record.command_id == delivery.command_id
+    return (
+        record.key not in delivery.earlier_keys
+        and record.programmed_mu == delivery.programmed_mu
+        and record.duration_s == 0
+        and -PUMP_CLOCK_ERROR_S <= record.time_s - delivery.time_s <= RECORD_WAIT_S
+    )

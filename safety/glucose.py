@@ -1,0 +1,112 @@
+"""What the CGM trace allows."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from bolusd.safety import limits as fixed
+from bolusd.safety.limits import Limits
+from bolusd.safety.reasons import Reason, Rule
+from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S, Reading
+
+READING_PERIOD_S = 5 * MINUTE_S
+# A copy or a second sensor only seconds away gives a wild slope; 20 min reaches past a 15-minute sensor.
+SLOPE_FROM_S = 4 * MINUTE_S
+SLOPE_TO_S = 20 * MINUTE_S
+
+
+@dataclass(frozen=True, slots=True)
+class Trace:
+    """The findings on a trace. Any `doubts` forbid a correction."""
+
+    newest: Reading | None
+    trend_mg_dl_per_min: float | None
+    refusals: tuple[Reason, ...]
+    doubts: tuple[Reason, ...]
+    warnings: tuple[Reason, ...]
+    needs_person: bool
+
+
+def is_future(reading: Reading, now_s: float) -> bool:
+    return reading.time_s > now_s + fixed.FUTURE_READING_S
+
+
+def read_trace(readings: Sequence[Reading], now_s: float, limits: Limits) -> Trace:
+    # Of two readings at one time, the lower is taken as the newer.
+    usable = sorted((r for r in readings if not is_future(r, now_s)), key=lambda r: (r.time_s, -r.mg_dl))
+    warnings = (Rule.FUTURE_READING.reason(),) if len(usable) < len(readings) else ()
+    if not usable:
+        return Trace(None, None, (Rule.NO_GLUCOSE.reason(),), (), warnings, needs_person=False)
+
+    newest = usable[-1]
+    numbers = [reading for reading in usable if reading.is_number]
+    slopes = _slopes(numbers, newest) if newest.is_number else []
+    falling = newest.mg_dl < fixed.FALLING_BELOW_MG_DL and any(s <= fixed.FALLING_MG_DL_PER_MIN for s in slopes)
+    was_low = any(r.mg_dl < limits.low_mg_dl for r in _since(usable[:-1], now_s - fixed.RECENT_LOW_S))
+    findings = {
+        Rule.FALLING_FAST: falling,
+        Rule.RECENT_LOW: was_low,
+        Rule.FLAT_TRACE: _is_flat(numbers, newest),
+        Rule.JUMPING_TRACE: _jumps(_since(usable, newest.time_s - fixed.JUMP_WINDOW_S)),
+        Rule.HIGH_MARKER: newest.mg_dl >= HIGH_MARKER_MG_DL,
+    }
+    doubts = tuple(rule.reason() for rule, found in findings.items() if found)
+    trend = slopes[0] if slopes else None
+    return Trace(newest, trend, _refusals(usable, now_s, limits), doubts, warnings, falling or was_low)
+
+
+def allows_second_offer(trace: Trace) -> bool:
+    """Whether a meal that was refused for low or missing glucose may now be proposed again."""
+    if trace.refusals or trace.newest is None or trace.trend_mg_dl_per_min is None:
+        return False
+    return trace.newest.mg_dl >= fixed.OFFER_AGAIN_MG_DL and trace.trend_mg_dl_per_min >= 0
+
+
+def _refusals(usable: Sequence[Reading], now_s: float, limits: Limits) -> tuple[Reason, ...]:
+    age_min = (now_s - usable[-1].time_s) / MINUTE_S
+    stale = (Rule.STALE_GLUCOSE.reason(age_min),) if age_min > limits.max_reading_age_min else ()
+    # A reading dated a little ahead must not hide the low that is really the newest.
+    last_past_s = max((r.time_s for r in usable if r.time_s <= now_s), default=now_s)
+    lowest_mg_dl = min(reading.mg_dl for reading in _since(usable, last_past_s))
+    if lowest_mg_dl < LOW_MARKER_MG_DL:
+        return (Rule.SENSOR_ERROR.reason(), *stale)
+    if lowest_mg_dl < limits.low_mg_dl:
+        return (Rule.LOW_GLUCOSE.reason(limits.low_mg_dl), *stale)
+    return stale
+
+
+def _since(readings: Iterable[Reading], start_s: float) -> list[Reading]:
+    return [reading for reading in readings if reading.time_s >= start_s]
+
+
+def _slopes(numbers: Sequence[Reading], newest: Reading) -> list[float]:
+    """In mg/dL a minute, from each recent reading to the newest; the longest span first."""
+    return [
+        (newest.mg_dl - reading.mg_dl) * MINUTE_S / (newest.time_s - reading.time_s)
+        for reading in numbers
+        if SLOPE_FROM_S <= newest.time_s - reading.time_s <= SLOPE_TO_S
+    ]
+
+
+def _is_flat(numbers: Sequence[Reading], newest: Reading) -> bool:
+    """Whether an unbroken run of nearly equal values reaches back over the whole window."""
+    values: list[float] = []
+    later = newest
+    for reading in reversed(numbers):
+        values.append(reading.mg_dl)
+        if max(values) - min(values) > fixed.FLAT_SPAN_MG_DL or later.time_s - reading.time_s > SLOPE_TO_S:
+            break
+        # A minute's slack, as sensors jitter by seconds.
+        if newest.time_s - reading.time_s >= fixed.FLAT_WINDOW_S - MINUTE_S:
+            return True
+        later = reading
+    return False
+
+
+def _jumps(recent: Sequence[Reading]) -> bool:
+    # A step to or from LOW or HIGH is at least as large as it looks; an error code has no size.
+    for earlier, later in pairwise(r for r in recent if r.mg_dl >= LOW_MARKER_MG_DL):
+        step_mg_dl = (later.mg_dl - earlier.mg_dl) / max((later.time_s - earlier.time_s) / READING_PERIOD_S, 1)
+        if abs(step_mg_dl) > fixed.JUMP_MG_DL or step_mg_dl > fixed.JUMP_RISE_FRACTION * later.mg_dl:
+            return True
+    return False
