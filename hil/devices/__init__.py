@@ -1,0 +1,1 @@
+"""Emulated devices, and the cables that join them to the drivers."""
