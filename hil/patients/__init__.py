@@ -1,0 +1,1 @@
+"""Virtual patients: two physiologies, a CGM sensor and what they eat."""
