@@ -54,14 +54,16 @@ class _Equations:
         # The stomach empties more slowly between the fractions b and d of what it last held.
         self._meal_mg = np.ones_like(p.BW)
         self._slope = 2.5 / np.array([1 - p.b, p.d])
-        self._offset = self._slope * [p.b, p.d]
         self._slope_per_mg = self._slope
+        self._offset = self._slope * [p.b, p.d]
         self._half_span = (p.kmax - p.kmin) / 2
         self._zero = np.zeros_like(p.BW)  # quicker than a scalar
 
     def swallow(self, food_g: Array, starting: NDArray[np.bool_]) -> None:
         self._meal_mg = np.where(starting, self._x.Qsto1 + self._x.Qsto2, self._meal_mg) + food_g * MG_PER_G
         self._slope_per_mg = self._slope / self._meal_mg
+        # On average over this minute, half of its food is in the stomach.
+        self._offset = self._slope * [self._p.b, self._p.d] - self._slope_per_mg * food_g * MG_PER_G / 2
 
     def update_flows(self) -> None:
         p, x = self._p, self._x
