@@ -14,16 +14,17 @@ LATE_RECORD_S = 30 * MINUTE_S
 
 @dataclass(frozen=True, slots=True)
 class ReservoirMark:
-    """A reservoir level that history explained, read while no bolus was running."""
+    """A reservoir level that history explained, and what each recent record had delivered by then."""
 
     time_s: float
     pump_id: str
     reservoir_mu: int
-    earlier_keys: tuple[str, ...]
+    delivered_mu: dict[str, int]
 
 
-def recent_keys(pump: PumpState) -> tuple[str, ...]:
-    return tuple(bolus.key for bolus in pump.boluses if bolus.time_s >= pump.time_s - 2 * LATE_RECORD_S)
+def mark_reservoir(pump: PumpState) -> ReservoirMark:
+    recent = (b for b in pump.boluses if b.time_s + b.duration_s >= pump.time_s - 2 * LATE_RECORD_S)
+    return ReservoirMark(pump.time_s, pump.pump_id, pump.reservoir_mu, {b.key: b.delivered_mu for b in recent})
 
 
 def unexplained_drop_mu(mark: ReservoirMark, pump: PumpState, basal_u: float) -> int:
@@ -31,9 +32,9 @@ def unexplained_drop_mu(mark: ReservoirMark, pump: PumpState, basal_u: float) ->
     if pump.pump_id != mark.pump_id or any(time_s > mark.time_s for time_s in pump.rewinds_s):
         return 0
     boluses_mu = sum(
-        bolus.delivered_mu
+        bolus.delivered_mu - mark.delivered_mu.get(bolus.key, 0)
         for bolus in pump.boluses
-        if bolus.key not in mark.earlier_keys and bolus.time_s + bolus.duration_s >= mark.time_s - LATE_RECORD_S
+        if bolus.time_s + bolus.duration_s >= mark.time_s - LATE_RECORD_S
     )
     primes_u = sum(prime.units for prime in pump.primes if prime.time_s > mark.time_s)
     drop_mu = mark.reservoir_mu - pump.reservoir_mu - boluses_mu - round((basal_u + primes_u) * MU_PER_U)

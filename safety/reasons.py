@@ -10,9 +10,14 @@ class Reason:
     message: str
 
 
-class Rule(StrEnum):
+class Sentence(StrEnum):
     """The code is the name in lower case, and the value is its sentence."""
 
+    def reason(self, *values: object) -> Reason:
+        return Reason(self.name.lower(), self.format(*values))
+
+
+class Rule(Sentence):
     NOT_FINITE = "A number behind this dose is not finite. Check the input and the model."
     CARBS_OUT_OF_BOUNDS = "Carbohydrate must be from 0 to {:g} g. Check the amount and enter it again."
     NO_GLUCOSE = "There is no CGM reading. Check the sensor and its link."
@@ -53,6 +58,3 @@ class Rule(StrEnum):
     )
     PROPOSAL_EXPIRED = "The proposal expired. Announce the meal again."
     PROPOSAL_VOIDED = "Insulin was given after this proposal, so it is void. Announce the meal again if needed."
-
-    def reason(self, *values: object) -> Reason:
-        return Reason(self.name.lower(), self.format(*values))
