@@ -5,8 +5,23 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from bolusd.safety.gate import Request, Snapshot
+from bolusd.safety.glucose import is_future
 from bolusd.safety.reasons import Reason
-from bolusd.safety.records import BasalRate, Meal
+from bolusd.safety.records import MINUTE_S, BasalRate, Meal, Reading
+
+UNDER_WAY_S = 10 * MINUTE_S
+CARBS_NEEDED = Reason(
+    "carbs_needed",
+    "This dose depends on the carbohydrate count. Give the grams, or use a model trained with `--no-carbs`.",
+)
+
+
+class CannotAdvise(Exception):
+    """A method's own refusal."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason.message)
+        self.reason = reason
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +50,20 @@ class Advice:
     request: Request  # `decide` fills in its forecast limit
     forecast_at: Callable[[float], Forecast] | None = None  # from a dose in units
     notes: tuple[Reason, ...] = ()
+    less_iob: bool = False  # the forecast is trusted, but knows nothing of earlier insulin
 
 
 class Method(Protocol):
     def advise(self, situation: Situation, doses_u: Sequence[float]) -> Advice:
         """Choose among `doses_u`: every pump step from 0 to the maximum bolus, ascending."""
+
+
+def newest_reading(snapshot: Snapshot) -> Reading | None:
+    """The reading that the gate takes as the newest, be it a marker or stale."""
+    usable = (reading for reading in snapshot.readings if not is_future(reading, snapshot.now_s))
+    return max(usable, key=lambda reading: (reading.time_s, -reading.mg_dl), default=None)
+
+
+def is_under_way(situation: Situation) -> bool:
+    """Whether the meal may already show in the glucose."""
+    return situation.snapshot.now_s - situation.meal.time_s > UNDER_WAY_S

@@ -1,0 +1,61 @@
+"""`bolusd recommend`: one meal's decision from a model and a history."""
+
+import argparse
+import hashlib
+import json
+from pathlib import Path
+
+from bolusd.daemon.cli.show import UNITS, decision_text
+from bolusd.daemon.cli.values import moment, number_from
+from bolusd.daemon.dosing.decide import decide, decision_json
+from bolusd.daemon.dosing.model import load_model
+from bolusd.daemon.dosing.situation import situation_at
+from bolusd.daemon.history.history_file import read_history
+from bolusd.safety.limits import BOUNDS, Limits
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", type=Path, required=True, help="a file written by `bolusd train`")
+    add("--history", type=Path, required=True, help="a history file, without the meal in question")
+    add("--at", type=moment, required=True, metavar="TIME", help="the meal's time, with its UTC offset")
+    add("--carbs", type=number_from(0, BOUNDS["max_carbs_g"][1]), metavar="G", help="the meal's carbohydrate")
+    add("--dose", type=number_from(0, 100), metavar="U", help="forecast at this dose, not at the allowed one")
+    add_decision_arguments(parser)
+
+
+def add_decision_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    for flag, key, default_u, meaning in (
+        ("--max-bolus", "max_bolus_u", 15.0, "the largest dose"),
+        ("--max-iob", "max_iob_u", 20.0, "the most insulin on board, with the dose"),
+    ):
+        add(
+            flag,
+            type=number_from(*BOUNDS[key]),
+            default=default_u,
+            metavar="U",
+            help=f"{meaning} ({default_u:g})",
+        )
+    add_output_arguments(parser)
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--show-unit", choices=UNITS, default=UNITS[0], help="for glucose; JSON is in mg/dL")
+    parser.add_argument("--json", action="store_true", help="print one JSON value")
+
+
+def run(args: argparse.Namespace) -> None:
+    model = load_model(args.model)
+    now_s = args.at.timestamp()
+    limits = Limits(args.max_bolus, args.max_iob)
+    situation = situation_at(read_history(args.history, now_s), now_s, args.carbs, limits)
+    decision = decide(situation, model.method, limits, args.dose)
+    # The same question gets the same ID.
+    name = hashlib.sha256(repr((model.checksum, now_s, args.carbs, decision.verdict)).encode()).hexdigest()[
+        :12
+    ]
+    result = decision_json(decision, name, "proposed" if decision.dose_u else "refused")
+    print(json.dumps(result) if args.json else decision_text(result, args.show_unit))
+    if args.dose is not None and decision.forecast and not args.json:
+        print(f"This forecast is for {args.dose:g} U, as asked. The gate has not reviewed that dose.")
