@@ -1,0 +1,120 @@
+"""Fit the curves and the noises. Days count as independent, so the cost is linear in their number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bolusd.daemon.dosing.habit import SLOTS
+from bolusd.daemon.dosing.response_model import Diet
+from bolusd.daemon.dosing.response_process import (
+    KNOTS,
+    Inputs,
+    Process,
+    Trace,
+    background_kernels,
+    curve_at,
+    rhythm_terms,
+)
+from bolusd.daemon.dosing.trace import Array
+from bolusd.daemon.learning import response_prior as prior
+from bolusd.daemon.learning.response_prior import CURVE_WEIGHTS, process_of
+
+ROUNDS = 10
+MAX_LOG_STEP = 0.7
+INSULIN_FLOOR = 0.25
+
+
+@dataclass(frozen=True, slots=True)
+class Day:
+    trace: Trace
+    inputs: Inputs
+    design: Array  # the mean of the readings is this times the knots and the rhythm
+
+    @classmethod
+    def of(cls, trace: Trace, inputs: Inputs) -> Self:
+        def columns(rows: Array) -> Array:
+            lags_s = trace.times_s[:, None] - rows[:, 0]
+            return np.column_stack([curve_at(knot, lags_s) @ rows[:, 1] for knot in np.eye(KNOTS)])
+
+        rises = [columns(inputs.meals[inputs.meals[:, 2] == slot]) for slot in SLOTS]
+        rhythm = rhythm_terms(trace.times_s + inputs.utc_offset_s)
+        return cls(trace, inputs, np.hstack([*rises, -columns(inputs.doses), rhythm]))
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """The weights' posterior as a quadratic around `weights`, with each day's share of it."""
+
+    weights: Array
+    variances: Array
+    floor: Array
+    precision: Array
+    gradient: Array
+    shares: Sequence[tuple[Array, Array]]
+
+    def best_weights(self, without_day: int | None = None) -> Array:
+        precision, gradient = (0.0, 0.0) if without_day is None else self.shares[without_day]
+        step = np.linalg.solve(self.precision - precision, self.gradient - gradient)
+        step /= max(np.abs(step[:CURVE_WEIGHTS]).max() / MAX_LOG_STEP, 1) if without_day is None else 1
+        weights: Array = np.maximum(self.weights + step, self.floor)
+        return weights
+
+    def process(self, without_day: int | None = None) -> Process:
+        return process_of(self.best_weights(without_day), self.variances)
+
+
+def fit_days(days: Sequence[Day], diet: Diet) -> Fit:
+    """Alternate a Gauss-Newton step on the weights with a step up the noises' marginal likelihood."""
+    mean, prior_precision = prior.prior_weights(diet)
+    # People dose more when glucose is rising, which makes insulin look weaker than it is.
+    floor = np.full(len(mean), -np.inf)
+    insulin = slice(CURVE_WEIGHTS - KNOTS, CURVE_WEIGHTS)
+    floor[insulin] = mean[insulin] + np.log(INSULIN_FLOOR)
+    weights, variances = mean, prior.NOISE_SDS**2
+    for _ in range(ROUNDS):
+        terms = [_Terms.of(day, weights, variances) for day in days]
+        shares = [(t.slopes.T @ t.whitened_slopes, t.whitened_slopes.T @ t.residuals) for t in terms]
+        precision = prior_precision + sum(share[0] for share in shares)
+        gradient = prior_precision @ (mean - weights) + sum(share[1] for share in shares)
+        result = Fit(weights, variances, floor, precision, gradient, shares)
+        weights, variances = result.best_weights(), _better_variances(result, terms)
+    return result
+
+
+@dataclass(frozen=True, slots=True)
+class _Terms:
+    """One day, linearised around the present weights."""
+
+    residuals: Array
+    slopes: Array
+    kernels: Array
+    inverse: Array
+    whitened_slopes: Array
+
+    @classmethod
+    def of(cls, day: Day, weights: Array, variances: Array) -> Self:
+        times_s, knots = day.trace.times_s, np.exp(weights[:CURVE_WEIGHTS])
+        residuals = day.trace.warped - day.design @ np.concatenate([knots, weights[CURVE_WEIGHTS:]])
+        slopes = day.design.copy()
+        slopes[:, :CURVE_WEIGHTS] *= knots
+        from_inputs = process_of(weights, variances).input_kernels(times_s, day.inputs)
+        kernels = np.concatenate([background_kernels(times_s), from_inputs])
+        inverse = np.linalg.inv(np.tensordot(variances, kernels, 1))
+        return cls(residuals, slopes, kernels, inverse, inverse @ slopes)
+
+
+def _better_variances(result: Fit, terms: Sequence[_Terms]) -> Array:
+    """MacKay's fixed point: each noise's sum of squares over its degrees of freedom, with the prior's added."""
+    covariance = np.linalg.inv(result.precision)
+    step = covariance @ result.gradient
+    squares, freedom = np.zeros((2, len(result.variances)))
+    for day in terms:
+        pulls = day.inverse @ (day.residuals - day.slopes @ step)
+        unexplained = day.inverse - day.whitened_slopes @ covariance @ day.whitened_slopes.T
+        squares += day.kernels @ pulls @ pulls * result.variances**2
+        freedom += np.tensordot(day.kernels, unexplained, 2) * result.variances
+    believed = prior.NOISE_OBSERVATIONS
+    variances: Array = (squares + believed * prior.NOISE_SDS**2) / (freedom + believed)
+    return variances
