@@ -85,7 +85,7 @@ class Fields:
         return value
 
     def optional_text(self, key: str) -> str | None:
-        return self.text(key) if self.has(key) else None
+        return None if self.values.get(key) in (None, "") else self.text(key)
 
     def iso_time_s(self, key: str) -> float:
         try:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import CodecError
-from bolusd.drivers.mqtt.fields import encode
+from bolusd.drivers.mqtt.fields import MAX_PAYLOAD_BYTES, encode
 from bolusd.drivers.mqtt.link import Link
 from bolusd.drivers.mqtt.meal_codec import MealMessage, decode_meal
 
@@ -40,6 +40,9 @@ class Remote:
         try:
             # Stamped, because it may wait out an outage or be retained.
             payload = encode(**{"sent": self._clock.now_s(), **message})
+            # The broker would end the connection for it, and the pump shares that connection.
+            if len(payload) > MAX_PAYLOAD_BYTES:
+                raise ValueError("it is too large")
         except (TypeError, ValueError) as error:
             log.error("A %s could not be published: %s", kind, error)
             return

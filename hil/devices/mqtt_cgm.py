@@ -13,7 +13,7 @@ from bolusd.hil.devices.mqtt_device import SYNC_S, MqttDevice, mishaps
 from bolusd.safety.records import Reading
 
 RECENT = 36  # three hours
-MAX_ENTRIES = 1000  # what fits in one message
+MAX_ENTRIES = 1000  # what fits in one message, or in the broker's queue
 
 
 class CgmPublisher(MqttDevice):
@@ -36,7 +36,7 @@ class CgmPublisher(MqttDevice):
         """New readings, oldest first. Returns once the broker has them, or at once if it is away."""
         with self._lock:
             self._sent = False
-            for payload in self._payloads(readings):
+            for payload in self._payloads(readings[-MAX_ENTRIES:]):
                 cut = self._strikes("garbled-reading")
                 self._carry("reading", partial(self._send, payload[: len(payload) // 2] if cut else payload))
         if self._sent:
@@ -46,7 +46,7 @@ class CgmPublisher(MqttDevice):
     def _payloads(self, readings: Sequence[Reading]) -> list[bytes]:
         if self._feed.format == "gluco-hub":
             return [json.dumps(_gluco_hub(reading, self._feed.patient)).encode() for reading in readings]
-        self._recent = [*self._recent, *readings][-min(max(RECENT, len(readings)), MAX_ENTRIES) :]
+        self._recent = [*self._recent, *readings][-max(RECENT, len(readings)) :]
         return [json.dumps([_nightscout(reading) for reading in reversed(self._recent)]).encode()]
 
     def _send(self, payload: bytes) -> None:
