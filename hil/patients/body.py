@@ -28,8 +28,8 @@ class Equations(Protocol):
 
     def update_flows(self) -> None: ...
 
-    def swallow(self, food_g: Array, starting: NDArray[np.bool_]) -> None:
-        """Take note of this minute's food, and of whose meal begins with it."""
+    def swallow(self, food_g: Array) -> None:
+        """Take note of this minute's food, while the variable `food_g` still holds the last minute's."""
 
     def glucose_mg_dl(self) -> Array:
         """Under the skin, where the sensor sits."""
@@ -68,6 +68,7 @@ class Bodies:
     """People of one physiology, who begin fasting and at rest on their basal rates."""
 
     def __init__(self, people: Sequence[Person]) -> None:
+        self._people = people
         physiology = people[0].physiology
         self.basal_u_per_h = np.array([person.basal_u_per_h for person in people])
         self._transitions = np.array([_transition(person) for person in people])
@@ -91,6 +92,15 @@ class Bodies:
     def glucose_mg_dl(self) -> Array:
         return self._equations.glucose_mg_dl()
 
+    def copy(self, indices: Sequence[int]) -> "Bodies":
+        """Those people as they are now. An index may repeat."""
+        copy = Bodies([self._people[index] for index in indices])
+        copy._columns[:] = self._columns[indices]
+        copy.basal_u_per_h = self.basal_u_per_h[indices]
+        copy._plate_g, copy._bolus_u = self._plate_g[indices], self._bolus_u[indices]
+        copy._eating = self._eating
+        return copy
+
     def eat(self, index: int, grams: float) -> None:
         self._plate_g[index] += grams
         self._eating = True
@@ -111,7 +121,7 @@ class Bodies:
 
     def _swallow(self) -> None:
         food_g = np.minimum(self._plate_g, EATING_G_PER_MIN)
-        self._equations.swallow(food_g, (food_g > 0) & (self._variables.food_g == 0))
+        self._equations.swallow(food_g)
         self._variables.food_g[:] = food_g
         self._plate_g -= food_g
         self._eating = bool(food_g.any())
@@ -136,6 +146,7 @@ def _transition(person: Person) -> Array:
     return transition[: len(physiology.states) + len(flows)]
 
 
+@cache
 def _at_rest(person: Person) -> list[float]:
     values = {**person.physiology.at_rest(person.parameters), "one": 1.0}
     return [values.get(name, 0.0) for name in person.physiology.variables]

@@ -12,7 +12,12 @@ INSULIN_DURATION_MIN = 240
 
 
 def calculated_u(
-    person: Person, carbs_g: float, reading: Reading, boluses: Iterable[Dose], now_s: float, strength: float = 1.0
+    person: Person,
+    carbs_g: float,
+    reading: Reading,
+    boluses: Iterable[Dose],
+    now_s: float,
+    strength: float = 1.0,
 ) -> float:
     """carbs / CR + (glucose − 140) / CF − IOB, with the person's CR divided by `strength`."""
     iob_u = sum(

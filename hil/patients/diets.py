@@ -48,7 +48,12 @@ def free_living_days(days: int, person: Person, rng: np.random.Generator) -> lis
     portion = CHILD_PORTION if person.cohort == "child" else 1.0
     servings = []
     for day in range(days):
-        for hour, mean_g, sd_g, chance in ((7, 45, 12, 1), (11.5, 70, 18, 1), (15, 15, 5, 0.4), (18, 75, 20, 1)):
+        for hour, mean_g, sd_g, chance in (
+            (7, 45, 12, 1),
+            (11.5, 70, 18, 1),
+            (15, 15, 5, 0.4),
+            (18, 75, 20, 1),
+        ):
             if rng.random() < chance:
                 minute = _minute(day, hour) + int(rng.integers(LATE_MIN + 1))
                 grams = portion * max(rng.normal(mean_g, sd_g), mean_g / 4)

@@ -10,7 +10,6 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from bolusd.hil.patients.body import Array, Bodies, Person, Physiology, Rates
@@ -90,7 +89,7 @@ class _Equations:
     def __init__(self, p: SimpleNamespace, x: SimpleNamespace) -> None:
         self._p, self._x = p, x
 
-    def swallow(self, food_g: Array, starting: NDArray[np.bool_]) -> None:
+    def swallow(self, food_g: Array) -> None:
         """This gut is linear, and keeps no memory of the meal's size."""
 
     def update_flows(self) -> None:
@@ -130,7 +129,9 @@ def people() -> tuple[Person, ...]:
         if CARB_RATIO_RANGE_G_PER_U[0] <= ratio <= CARB_RATIO_RANGE_G_PER_U[1]:
             correction = 1700 / (24 * one.basal_u_per_h + DAILY_CARBS_G / ratio)
             name = f"adult#h{len(chosen) + 1:02}"
-            chosen.append(replace(one, name=name, carb_ratio_g_per_u=ratio, correction_mg_dl_per_u=correction))
+            chosen.append(
+                replace(one, name=name, carb_ratio_g_per_u=ratio, correction_mg_dl_per_u=correction)
+            )
     return tuple(chosen[:PEOPLE])
 
 

@@ -63,7 +63,9 @@ class VirtualPatient:
 
     def history(self) -> History:
         offsets = ((self._start_s, self.utc_offset_s),)
-        return History(tuple(self.readings), tuple(self.boluses), tuple(self.meals), tuple(self._basal), offsets)
+        return History(
+            tuple(self.readings), tuple(self.boluses), tuple(self.meals), tuple(self._basal), offsets
+        )
 
     def _read(self) -> None:
         shown = sensor.displayed_mg_dl(self._body.glucose_mg_dl + next(self._errors_mg_dl))
@@ -76,7 +78,9 @@ def collection_week(person: Person, start_s: float, seed: int = 0) -> VirtualPat
     patient = VirtualPatient(person, start_s, seed, utc_offset_s=round(offset_s / 900) * 900)
     for serving in diets.collection_days(WEEK_DAYS, np.random.default_rng([seed, 1])):
         patient.advance_to(start_s + serving.minute * MINUTE_S)
-        dose_u = calculated_u(person, serving.announced_g, patient.readings[-1], patient.boluses, patient.time_s)
+        dose_u = calculated_u(
+            person, serving.announced_g, patient.readings[-1], patient.boluses, patient.time_s
+        )
         patient.eat(serving.eaten_g)
         if dose_u := round(dose_u * serving.dose_factor, 1):
             patient.bolus(dose_u)

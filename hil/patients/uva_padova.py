@@ -10,7 +10,6 @@ from importlib.resources import files
 from types import SimpleNamespace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bolusd.hil.patients.body import Array, Person, Physiology, Rates
 
@@ -45,29 +44,28 @@ def _at_rest(p: SimpleNamespace) -> dict[str, float]:
     ip = p.Ib * p.Vi
     glucose = {"Gp": p.Gpb, "Gt": p.Gtb, "Gs": p.Gpb}
     insulin = {"Isc1": isc1, "Isc2": isc1 * p.kd / p.ka2, "Ip": ip, "Il": ip * p.m2 / (p.m1 + p.m30)}
-    return {**glucose, **insulin, "I1": p.Ib, "Id": p.Ib}
+    return {**glucose, **insulin, "I1": p.Ib, "Id": p.Ib, "Dbar": 1.0}
 
 
 class _Equations:
     def __init__(self, p: SimpleNamespace, x: SimpleNamespace) -> None:
         self._p, self._x = p, x
-        # The stomach empties more slowly between the fractions b and d of what it last held.
-        self._meal_mg = np.ones_like(p.BW)
-        self._slope = 2.5 / np.array([1 - p.b, p.d])
-        self._slope_per_mg = self._slope
-        self._offset = self._slope * [p.b, p.d]
+        # The stomach empties more slowly between the fractions b and d of what it last held, `Dbar`.
+        self._fractions = np.array([p.b, p.d])
+        self._slopes = 2.5 / np.array([1 - p.b, p.d])
         self._half_span = (p.kmax - p.kmin) / 2
         self._zero = np.zeros_like(p.BW)  # quicker than a scalar
 
-    def swallow(self, food_g: Array, starting: NDArray[np.bool_]) -> None:
-        self._meal_mg = np.where(starting, self._x.Qsto1 + self._x.Qsto2, self._meal_mg) + food_g * MG_PER_G
-        self._slope_per_mg = self._slope / self._meal_mg
-        # On average over this minute, half of its food is in the stomach.
-        self._offset = self._slope * [self._p.b, self._p.d] - self._slope_per_mg * food_g * MG_PER_G / 2
+    def swallow(self, food_g: Array) -> None:
+        x = self._x
+        starting = (food_g > 0) & (x.food_g == 0)
+        x.Dbar[:] = np.where(starting, x.Qsto1 + x.Qsto2, x.Dbar) + food_g * MG_PER_G
 
     def update_flows(self) -> None:
         p, x = self._p, self._x
-        bends = np.tanh((x.Qsto1 + x.Qsto2) * self._slope_per_mg - self._offset)
+        # On average over this minute, half of its food is in the stomach.
+        fullness = (x.Qsto1 + x.Qsto2 + x.food_g * (MG_PER_G / 2)) / x.Dbar
+        bends = np.tanh(self._slopes * (fullness - self._fractions))
         np.multiply(p.kmax + self._half_span * (bends[0] - bends[1]), x.Qsto2, out=x.emptying)
         np.maximum(p.kp1 - p.kp2 * x.Gp - p.kp3 * x.Id, self._zero, out=x.EGP)
         np.maximum(x.Gp - p.ke2, self._zero, out=x.E)
@@ -80,7 +78,7 @@ class _Equations:
 
 
 PHYSIOLOGY = Physiology(
-    states=("Qsto1", "Qsto2", "Qgut", "Gp", "Gt", "Gs", "Isc1", "Isc2", "Ip", "Il", "X", "I1", "Id"),
+    states=("Qsto1", "Qsto2", "Qgut", "Gp", "Gt", "Gs", "Isc1", "Isc2", "Ip", "Il", "X", "I1", "Id", "Dbar"),
     flows=("emptying", "EGP", "E", "Uid"),
     rates=_rates,
     at_rest=_at_rest,

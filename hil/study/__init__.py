@@ -1,0 +1,1 @@
+"""Paired trials of the dosing methods on virtual patients."""
