@@ -30,10 +30,13 @@ def decode_nightscout(payload: bytes) -> Batch:
     for item in document if isinstance(document, list) else [document]:
         try:
             entry = Fields.of(item)
-            if entry.values.get("type", "sgv" if "sgv" in entry.values else None) == "sgv":
+            kind = str(entry.values.get("type") or "").strip().lower()
+            if kind == "sgv" or ("sgv" in entry.values and kind not in ("mbg", "cal")):
                 dated = entry.has("date") or not entry.has("dateString")
                 time_s = _time_s(entry, "date") if dated else entry.iso_time_s("dateString")
-                readings.append(Reading(time_s, _sgv_mg_dl(entry)))
+                readings.append(
+                    Reading(time_s, _sgv_mg_dl(entry) if kind in ("sgv", "") else SENSOR_ERROR_MG_DL)
+                )
         except CodecError as error:
             fault = error
     if not readings:

@@ -90,6 +90,8 @@ def test_a_payload_sent_from_a_file_saved_on_windows(encoding):
             ({"sgv": bad}, 0)
             for bad in (math.nan, math.inf, -1, 601, 2304, 10**400, None, True, [], "7,1", "1e2")
         ),
+        *(({"type": kind}, 120) for kind in (" SGV ", "", None)),
+        ({"type": "forecast"}, 0),
         ({"sgv": 500}, 401),
         ({"sgv": "120"}, 120),
         ({"sgv": "Low"}, 39),
