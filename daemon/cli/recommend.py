@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     name = hashlib.sha256(repr((model.checksum, now_s, args.carbs, decision.verdict)).encode()).hexdigest()[
         :12
     ]
-    result = decision_json(decision, name, "proposed" if decision.dose_u else "refused")
+    result = decision_json(decision, name, decision.status)
     print(json.dumps(result) if args.json else decision_text(result, args.show_unit))
     if args.dose is not None and decision.forecast and not args.json:
         print(f"This forecast is for {args.dose:g} U, as asked. The gate has not reviewed that dose.")

@@ -99,7 +99,7 @@ def _validation_lines(validation: Validation, unit: str) -> list[str]:
         f"{glucose_text(validation.last_reading_rmse_mg_dl, unit)}: a ratio of {validation.skill:.2f}.",
         f"The 90% band held {validation.coverage:.0%} of their readings.",
         f"One unit of insulin would {moves(validation.unit_effect_mg_dl)}."
-        + (" That is the wrong way: distrust this model." if validation.unit_effect_mg_dl > 0 else ""),
+        + (" That is the wrong way." if validation.unit_effect_mg_dl > 0 else ""),
     ]
     if validation.ten_grams_effect_mg_dl is not None:
         lines.append(f"Ten grams of carbohydrate would {moves(validation.ten_grams_effect_mg_dl)}.")

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -30,6 +30,10 @@ class Decision:
     @property
     def dose_u(self) -> float:
         return self.verdict.dose_mu / MU_PER_U
+
+    @property
+    def status(self) -> str:
+        return "proposed" if self.verdict.dose_mu else "refused"
 
 
 def decide(
@@ -83,10 +87,9 @@ def _through_gate(
     limits: Limits,
     forecast_dose_u: float | None,
 ) -> Decision:
-    request, notes = advice.request, list(advice.notes)
-    if advice.less_iob and (iob_u := situation.snapshot.iob_u(limits)) > 0:
-        request = replace(request, wanted_u=request.wanted_u - iob_u)
-        notes.append(Rule.IOB_SUBTRACTED.reason(iob_u))
+    request = advice.request
+    if advice.less_iob:
+        request = replace(request, wanted_u=request.wanted_u - situation.snapshot.iob_u(limits))
     verdict = review(request, situation.meal.carbs_g, situation.snapshot, limits)
 
     forecast = None
@@ -97,12 +100,17 @@ def _through_gate(
             request = replace(request, forecast_limit_u=limit_u)
             verdict = review(request, situation.meal.carbs_g, situation.snapshot, limits)
         forecast = forecast_at(verdict.dose_mu / MU_PER_U if forecast_dose_u is None else forecast_dose_u)
+    reasons = (*_before_gate(advice, verdict, doses_u[-1], limits), *verdict.reasons, *advice.notes)
+    return Decision(request, verdict, forecast, tuple(dict.fromkeys(reasons)))
 
-    # An optimiser stops at the maximum, so the gate never sees it crossed.
-    held = Rule.MAX_BOLUS.reason(limits.max_bolus_u)
-    if verdict.dose_mu and advice.request.wanted_u >= doses_u[-1] and held not in verdict.reasons:
-        notes.insert(0, held)
-    return Decision(request, verdict, forecast, (*verdict.reasons, *notes))
+
+def _before_gate(advice: Advice, verdict: Verdict, top_u: float, limits: Limits) -> Iterator[Reason]:
+    """The reductions that the gate did not see. They are beside the point where it forbade any dose."""
+    if verdict.dose_mu or Rule.ZERO_DOSE.reason() in verdict.reasons:
+        if advice.request.wanted_u >= top_u:  # an optimiser stops at the maximum
+            yield Rule.MAX_BOLUS.reason(limits.max_bolus_u)
+        if advice.less_iob and verdict.iob_u > 0:
+            yield Rule.IOB_SUBTRACTED.reason(verdict.iob_u)
 
 
 def _forecast_limit_u(

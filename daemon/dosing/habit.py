@@ -7,6 +7,7 @@ from bolusd.safety.records import HOUR_S, MINUTE_S
 
 BREAKFAST, LUNCH_OR_DINNER = SLOTS = (0, 1)
 MEAL_BOLUS_S = 30 * MINUTE_S  # a bolus this near a meal was for that meal
+UNCOUNTED_MEAL_G = 50.0
 
 
 def slot_at(time_s: float, utc_offset_s: int) -> int:
@@ -31,3 +32,10 @@ class Habit:
 
     def dose_u(self, carbs_g: float | None, slot: int) -> float:
         return self.slot_u[slot] if carbs_g is None or self.g_per_u is None else carbs_g / self.g_per_u
+
+    def usual_g(self, slot: int) -> float:
+        return self.slot_u[slot] * self.g_per_u if self.g_per_u else UNCOUNTED_MEAL_G
+
+    def is_small_for_slot(self, carbs_g: float | None, slot: int) -> bool:
+        """Whether a dose that ignores the count would be over twice too large."""
+        return carbs_g is not None and carbs_g < self.usual_g(slot) / 2

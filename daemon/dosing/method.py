@@ -14,6 +14,10 @@ CARBS_NEEDED = Reason(
     "carbs_needed",
     "This dose depends on the carbohydrate count. Give the grams, or use a model trained with `--no-carbs`.",
 )
+NOT_A_USUAL_MEAL = Reason(
+    "not_a_usual_meal",
+    "This model doses usual meals, and this one is much smaller. Use a model trained on carbohydrate counts.",
+)
 
 
 class CannotAdvise(Exception):

@@ -11,6 +11,7 @@ from bolusd.daemon.dosing.gp import GaussianProcess
 from bolusd.daemon.dosing.habit import SLOTS, Habit, slot_at
 from bolusd.daemon.dosing.method import (
     CARBS_NEEDED,
+    NOT_A_USUAL_MEAL,
     Advice,
     CannotAdvise,
     Forecast,
@@ -41,7 +42,6 @@ SAMPLES = 1000
 
 # Not in the paper, which has no correction factor and no bound but u_max.
 RISE_MG_DL_PER_G = 3.6  # the ratio of the clinical 1800 and 500 rules
-UNCOUNTED_MEAL_G = 50.0
 MOST_HABITS = 1.6
 HELD_NEAR_HABIT = Reason(
     "held_near_habit", "Held near the habitual dose, beyond which the model has no data. Watch glucose."
@@ -77,6 +77,8 @@ class Stepwise:
             raise CannotAdvise(CARBS_NEEDED)
         carbs_g = situation.meal.carbs_g if self.use_carbs else None
         slot = slot_at(situation.meal.time_s, situation.utc_offset_s)
+        if not self.use_carbs and self.habit.is_small_for_slot(situation.meal.carbs_g, slot):
+            raise CannotAdvise(NOT_A_USUAL_MEAL)
         habitual_u = self.habit.dose_u(carbs_g, slot)
         by_habit = Request(habitual_u, habitual_u, self._correction_mg_dl_per_u(slot))
         failed = (MODEL_FAILED,) if self.guarded and self.validation and self.validation.failed else ()
@@ -109,7 +111,7 @@ class Stepwise:
 
     def _correction_mg_dl_per_u(self, slot: int) -> float:
         """By rule of thumb: the processes' own effect of insulin often has the wrong sign."""
-        return RISE_MG_DL_PER_G * (self.habit.g_per_u or UNCOUNTED_MEAL_G / self.habit.slot_u[slot])
+        return RISE_MG_DL_PER_G * self.habit.usual_g(slot) / self.habit.slot_u[slot]
 
     @property
     def _widening(self) -> float:

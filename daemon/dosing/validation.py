@@ -7,7 +7,7 @@ from bolusd.safety.reasons import Reason
 BAND_SD = 1.645  # the half-width of the 90% band
 MODEL_FAILED = Reason(
     "model_failed",
-    "The model forecast held-out meals worse than the last reading did, so this is the habitual dose. "
+    "The model failed validation, so this is the habitual dose. "
     "Do not rely on the forecast, and train again on more days.",
 )
 
@@ -31,4 +31,5 @@ class Validation:
 
     @property
     def failed(self) -> bool:
-        return not self.skill <= 1
+        """No better than the last reading, or wrong about which way insulin acts."""
+        return not (self.skill <= 1 and self.unit_effect_mg_dl < 0)

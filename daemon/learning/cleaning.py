@@ -54,13 +54,13 @@ class TrainingData:
         return interpolate(self.time_s, self.mg_dl, times_s)
 
     def traced_meals(self) -> list[DosedMeal]:
-        """The dosed meals with glucose from their start until two hours later."""
+        """The dosed meals with glucose at their start, and at two or more quarter-hours of the next eight."""
         return _traced(self.dosed_meals, self.time_s, self.mg_dl)
 
 
 def clean(history: History, until_s: float | None = None, use_carbs: bool = True) -> TrainingData:
     """Raises TooLittleData, saying what is missing, unless there are enough meals to learn from."""
-    history = history if until_s is None else _until(history, until_s)
+    history = history if until_s is None else during(history, -math.inf, until_s)
     time_s, mg_dl, left_out = _trusted_trace(history.readings)
     boluses, meals, implausible = _plausible_events(history)
     dosed = _dosed_meals(meals, boluses, history)
@@ -79,13 +79,13 @@ def local_time(history: History, time_s: float) -> datetime:
     return datetime.fromtimestamp(time_s, timezone(timedelta(seconds=history.utc_offset_s(time_s))))
 
 
-def _until(history: History, until_s: float) -> History:
+def during(history: History, start_s: float, end_s: float) -> History:
     return replace(
         history,
-        readings=between(history.readings, -math.inf, until_s),
-        boluses=between(history.boluses, -math.inf, until_s),
-        meals=between(history.meals, -math.inf, until_s),
-        basal=between(history.basal, -math.inf, until_s),
+        readings=between(history.readings, start_s, end_s),
+        boluses=between(history.boluses, start_s, end_s),
+        meals=between(history.meals, start_s, end_s),
+        basal=between(history.basal, start_s, end_s),
     )
 
 
@@ -184,7 +184,9 @@ def _meals_from_boluses(boluses: Sequence[Dose]) -> tuple[Meal, ...]:
 
 def _traced(meals: Sequence[DosedMeal], time_s: Array, mg_dl: Array) -> list[DosedMeal]:
     glucose = interpolate(time_s, mg_dl, np.array([meal.start_s for meal in meals])[:, None] + TWO_HOURS_S)
-    return [meal for meal, row in zip(meals, glucose, strict=True) if not np.isnan(row).any()]
+    # Asking for all two hours would shut out the person who reads HIGH after most meals.
+    known = ~np.isnan(glucose)
+    return [meal for meal, row in zip(meals, known, strict=True) if row[0] and row[1:].sum() >= 2]
 
 
 def _habit(meals: Sequence[DosedMeal]) -> Habit:
@@ -199,7 +201,7 @@ def _habit(meals: Sequence[DosedMeal]) -> Habit:
 def _what_is_missing(history: History, meals: int, dosed: int, traced: int) -> str:
     need = (
         f"Too little data: training needs {MIN_MEALS} meals, each with a bolus within 30 min and CGM "
-        f"readings for the next 2 h. There are {traced}, so {MIN_MEALS - traced} more are needed."
+        f"readings around it. There are {traced}, so {MIN_MEALS - traced} more are needed."
     )
     series = {
         "glucose (glucose_mg_dl)": history.readings,
@@ -209,7 +211,8 @@ def _what_is_missing(history: History, meals: int, dosed: int, traced: int) -> s
     if absent := [name for name, rows in series.items() if not rows]:
         uncounted = ", or use --no-carbs" if history.readings and history.boluses else ""
         return (
-            f"{need} The history has no {' and no '.join(absent)} in that time: add those records{uncounted}."
+            f"{need} The history has no {' and no '.join(absent)} in that time. "
+            f"Add those rows, or name an export that holds them as a further file{uncounted}."
         )
     return (
         f"{need} Of {meals} meals, {dosed} are of {MIN_MEAL_G:g} g or more with a bolus, "

@@ -16,7 +16,9 @@ def score(
     unit_effect_mg_dl: float,
     ten_grams_effect_mg_dl: float | None,
 ) -> Validation:
-    """The three arrays hold one value for each held-out reading, in mg/dL."""
+    """The three arrays hold one value a held-out reading, in mg/dL. A gap is NaN in the last."""
+    read = ~np.isnan(last_reading_errors)
+    errors, sds, last_reading_errors = errors[read], sds[read], last_reading_errors[read]
     misses = np.abs(errors) / sds / BAND_SD
     widening = float(np.clip(np.quantile(misses, 0.9), 1.0, MAX_WIDENING))
     coverage = float(np.mean(misses <= widening))

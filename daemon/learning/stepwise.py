@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bolusd.daemon.dosing.habit import SLOTS
 from bolusd.daemon.dosing.situation import between
@@ -18,13 +19,15 @@ from bolusd.safety.records import HOUR_S
 
 MAX_MEALS = 90  # the newest; the cost of an exact process grows with the cube
 FOLDS = 4
+MIN_KNOWN_STEPS = 3
 
 
 @dataclass(frozen=True, slots=True)
 class _Sample:
     slot: int
     lags: Array  # P(t−7) … P(t), as a decision would have seen them
-    after: Array  # P(t+1) … P(t+8)
+    after: Array  # P(t+1) … P(t+8), bridged by a straight line where not known
+    known: NDArray[np.bool_]  # for P(t) … P(t+8)
     dose_u: float
     carbs_g: float | None
 
@@ -57,8 +60,10 @@ def _samples(data: TrainingData, use_carbs: bool) -> list[_Sample]:
         seen = between(data.history.readings, meal.start_s + LAGS_S[0] - HOUR_S, meal.start_s)
         lags = recent_glucose(seen, meal.start_s)
         if lags is not None:
-            after = data.glucose_at(meal.start_s + TWO_HOURS_S[1:])
-            samples.append(_Sample(meal.slot, lags, after, meal.dose_u, meal.carbs_g if use_carbs else None))
+            after = np.interp(meal.start_s + TWO_HOURS_S[1:], data.time_s, data.mg_dl)
+            known = ~np.isnan(data.glucose_at(meal.start_s + TWO_HOURS_S))
+            carbs_g = meal.carbs_g if use_carbs else None
+            samples.append(_Sample(meal.slot, lags, after, known, meal.dose_u, carbs_g))
     return samples
 
 
@@ -71,14 +76,16 @@ def _fit_chains(samples: Sequence[_Sample]) -> tuple[Chain, ...]:
 def _fit_chain(samples: Sequence[_Sample]) -> Chain:
     glucose = np.array([[*sample.lags, *sample.after] for sample in samples])
     meals = np.array([[s.dose_u] if s.carbs_g is None else [s.dose_u, s.carbs_g] for s in samples])
+    known = np.array([sample.known for sample in samples])
     chain = []
     for step in range(STEPS):
-        window = glucose[:, step : step + STEPS]
+        rows = known[:, step] & known[:, step + 1]
+        rows |= rows.sum() < MIN_KNOWN_STEPS  # a bridged step is still better than none
+        window = glucose[rows, step : step + STEPS]
         # Each step's glucose is scaled by its own range, which is the paper's min-max normalisation.
         scales = np.array([*[max(float(np.ptp(window)), 1.0)] * STEPS, *meals.mean(axis=0)])
-        chain.append(
-            fit_process(np.hstack([window, meals]), glucose[:, step + STEPS] - window[:, -1], scales)
-        )
+        changes = glucose[rows, step + STEPS] - window[:, -1]
+        chain.append(fit_process(np.hstack([window, meals[rows]]), changes, scales))
     return tuple(chain)
 
 
@@ -89,7 +96,7 @@ def _validate(samples: Sequence[_Sample], chains: Sequence[Chain], use_carbs: bo
         blind = _fit_chains([*samples[: fold[0]], *samples[fold[-1] + 1 :]])
         forecasts += [samples[index].forecast(blind) for index in fold]
     means, sds = np.array(forecasts).transpose(1, 0, 2)
-    after = np.array([sample.after for sample in samples])
+    after = np.array([np.where(sample.known[1:], sample.after, np.nan) for sample in samples])
     last = np.array([sample.lags[-1:] for sample in samples])
     ten_grams_mg_dl = _effect_mg_dl(samples, chains, 0, 10) if use_carbs else None
     return score(

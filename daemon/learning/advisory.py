@@ -1,0 +1,122 @@
+"""The paper's advisory mode: learn from a history's first days, then advise on each later meal."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
+from statistics import median
+
+import numpy as np
+
+from bolusd.daemon.dosing.decide import Decision, decide
+from bolusd.daemon.dosing.method import Method, Situation, newest_reading
+from bolusd.daemon.dosing.situation import EVENTS_S, READINGS_S, between, situation_at
+from bolusd.daemon.dosing.trace import Array, interpolate
+from bolusd.daemon.dosing.validation import BAND_SD
+from bolusd.daemon.history.records import History
+from bolusd.daemon.learning.cleaning import MIN_MEALS, DosedMeal, TooLittleData, TrainingData
+from bolusd.daemon.learning.scoring import rms
+from bolusd.safety.limits import Limits
+from bolusd.safety.records import HOUR_S, MINUTE_S
+
+DAY_S = 24 * HOUR_S
+USUAL_DAYS = (7, 14, 28)
+SCORED_MIN = 120
+
+
+@dataclass(frozen=True, slots=True)
+class AdvisedMeal:
+    meal: DosedMeal
+    glucose_mg_dl: float | None  # the newest reading, if it was current
+    decision: Decision  # its forecast is for the dose that was given
+    checks: Array  # a row for each later reading: minutes, forecast error, SD, the last reading's error
+    insulin_raises: bool  # whether more insulin anywhere raised the forecast
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """The fields are the keys of `advise --json`. A figure is None where no meal had the readings for it."""
+
+    meals: int
+    refused: int
+    scored: int
+    rmse_mg_dl: float | None
+    last_reading_rmse_mg_dl: float | None
+    rmse_ratio: float | None
+    band_coverage: float | None
+    insulin_raises_forecast: int  # in so many meals
+    median_dose_ratio: float | None  # advised ÷ given, over the meals with a current reading; a refusal is 0
+
+
+def learning_period(whole: TrainingData, days: float | None) -> tuple[float, float]:
+    """The first `days` that hold enough meals. With none given: a week, or longer where meals are sparse."""
+    starts_s = [meal.start_s for meal in whole.traced_meals()]
+    most = 0
+    for length_s in (DAY_S * count for count in ([days] if days else USUAL_DAYS)):
+        for index, first_s in enumerate(starts_s):
+            start_s = whole.history.readings[0].time_s
+            if first_s - start_s > DAY_S:
+                start_s = first_s - READINGS_S
+            most = max(most, bisect_left(starts_s, start_s + length_s - SCORED_MIN * MINUTE_S) - index)
+            if most >= MIN_MEALS:
+                return start_s, start_s + length_s
+    raise TooLittleData(
+        f"Too little data: learning needs {MIN_MEALS} meals with a bolus and CGM readings, and no "
+        f"{days or USUAL_DAYS[-1]:g} days of this history hold more than {most}. Raise --train-days."
+    )
+
+
+def later_meals(whole: TrainingData, start_s: float, end_s: float) -> list[DosedMeal]:
+    if meals := [meal for meal in whole.dosed_meals if meal.start_s > end_s]:
+        return meals
+    raise TooLittleData(
+        f"Too little data: no meal with a bolus follows the {(end_s - start_s) / DAY_S:g} days of learning, "
+        "so there is nothing to advise on. Add later days, or lower --train-days."
+    )
+
+
+def advise_on(meal: DosedMeal, history: History, method: Method, limits: Limits) -> AdvisedMeal:
+    now_s = meal.start_s
+    before = (now_s - EVENTS_S, math.nextafter(now_s, -math.inf))  # so without this meal and its bolus
+    known = replace(history, boluses=between(history.boluses, *before), meals=between(history.meals, *before))
+    situation = situation_at(known, now_s, meal.carbs_g, limits)
+    decision = decide(situation, method, limits, forecast_dose_u=meal.dose_u)
+    newest = newest_reading(situation.snapshot)
+    is_current = newest and now_s - newest.time_s <= limits.max_reading_age_min * MINUTE_S
+    checks = np.empty((0, 4))
+    if decision.forecast and newest and newest.is_number:
+        minutes, mean, sd = map(np.array, astuple(decision.forecast))
+        read = _read_mg_dl(history, now_s + minutes * MINUTE_S)
+        checks = np.column_stack([minutes, mean - read, sd, newest.mg_dl - read])
+        checks = checks[(minutes <= SCORED_MIN) & ~np.isnan(read)]
+    raises = decision.forecast is not None and _insulin_raises(method, situation, meal.dose_u)
+    return AdvisedMeal(meal, newest.mg_dl if newest and is_current else None, decision, checks, raises)
+
+
+def summarise(meals: Sequence[AdvisedMeal]) -> Summary:
+    _, errors, sds, last_reading_errors = np.vstack([meal.checks for meal in meals]).T
+    rmse, last_rmse = (rms(errors), rms(last_reading_errors)) if len(errors) else (None, None)
+    ratios = [meal.decision.dose_u / meal.meal.dose_u for meal in meals if meal.glucose_mg_dl is not None]
+    return Summary(
+        meals=len(meals),
+        refused=sum(meal.decision.dose_u == 0 for meal in meals),
+        scored=sum(len(meal.checks) > 0 for meal in meals),
+        rmse_mg_dl=rmse,
+        last_reading_rmse_mg_dl=last_rmse,
+        rmse_ratio=rmse / last_rmse if rmse is not None and last_rmse else None,
+        band_coverage=float(np.mean(np.abs(errors) <= BAND_SD * sds)) if len(errors) else None,
+        insulin_raises_forecast=sum(meal.insulin_raises for meal in meals),
+        median_dose_ratio=median(ratios) if ratios else None,
+    )
+
+
+def _read_mg_dl(history: History, times_s: Array) -> Array:
+    """From every numeric reading. Cleaning would drop the flat stretches, where the last reading wins."""
+    numbers = [r for r in between(history.readings, times_s[0] - HOUR_S, times_s[-1] + HOUR_S) if r.is_number]
+    return interpolate(np.array([r.time_s for r in numbers]), np.array([r.mg_dl for r in numbers]), times_s)
+
+
+def _insulin_raises(method: Method, situation: Situation, given_u: float) -> bool:
+    forecast_at = method.advise(situation, (0.0,)).forecast_at
+    means = [forecast_at(given_u * share).mean_mg_dl for share in (0, 0.5, 1, 1.5, 2)] if forecast_at else []
+    return bool((np.diff(means, axis=0) > 1e-6).any())
