@@ -17,6 +17,7 @@ from bolusd.safety.records import HOUR_S, MINUTE_S, MU_PER_U, StepBand
 COARSE_STEPS = (StepBand(25_000, 100),)
 FINE_STEPS = (StepBand(1_000, 25), StepBand(10_000, 50), StepBand(25_000, 100))
 FULL_RESERVOIR_MU = 300_000
+FACTORY_TIME_S = 1_167_609_600  # 2007-01-01
 
 
 class Refusal(StrEnum):
@@ -33,6 +34,7 @@ class Alarm(StrEnum):
     OCCLUSION = "occlusion"
     EMPTY = "empty_reservoir"
     BATTERY = "flat_battery"
+    CLOCK_LOST = "clock_lost"
 
 
 class Source(StrEnum):
@@ -256,6 +258,7 @@ class VirtualPump:
     def prime(self, amount_mu: int) -> None:
         """Fill the tubing: insulin that leaves the reservoir but does not enter the person."""
         with self._caught_up():
+            self.clear_alarm()  # a person cannot reach the menu otherwise
             amount_mu = min(amount_mu, int(self._reservoir_mu))
             self._rewound, self._reservoir_mu = False, self._reservoir_mu - amount_mu
             self._log(Happening.PRIMED, amount_mu)
@@ -265,6 +268,12 @@ class VirtualPump:
         with self._caught_up():
             self._log(Happening.CLOCK_SET, seconds)
             self._clock_offset_s += seconds
+
+    def lose_clock(self) -> None:
+        """Start the clock again from the factory's date, as after a long time without a battery."""
+        with self._caught_up():
+            self._sound(Alarm.CLOCK_LOST)
+            self._clock_offset_s = FACTORY_TIME_S - self._time_s
 
     @contextmanager
     def _caught_up(self) -> Iterator[None]:
