@@ -74,7 +74,9 @@ def after_pump_read(delivery: Delivery, pump: PumpState, reservoir_agrees: bool)
     if pump.pump_id == delivery.pump_id and not pump.bolusing and pump.history_fault is None:
         for record in pump.boluses:
             if is_record_of(delivery, record):
-                return replace(delivery, stage=Stage.SETTLED, delivered_mu=record.delivered_mu, record_key=record.key)
+                return replace(
+                    delivery, stage=Stage.SETTLED, delivered_mu=record.delivered_mu, record_key=record.key
+                )
         clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
         # A pump that said yes and then shows nothing contradicts itself: a person must look.
         if overdue and reservoir_agrees and clocks_agree and delivery.reply is not Reply.ACCEPTED:

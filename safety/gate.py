@@ -164,12 +164,16 @@ def standing_refusals(trace: Trace, snapshot: Snapshot, limits: Limits) -> list[
 def _all_finite(request: Request, snapshot: Snapshot) -> bool:
     numbers = [request.wanted_u, request.habitual_u, request.forecast_limit_u or 0, snapshot.now_s]
     numbers += [n for reading in snapshot.readings for n in (reading.time_s, reading.mg_dl)]
-    numbers += [n for d in (*snapshot.boluses, *snapshot.extra_basal) for n in (d.time_s, d.units, d.duration_s)]
+    numbers += [
+        n for d in (*snapshot.boluses, *snapshot.extra_basal) for n in (d.time_s, d.units, d.duration_s)
+    ]
     factor = request.correction_mg_dl_per_u
     return all(map(math.isfinite, numbers)) and (factor is None or 0 < factor < math.inf)
 
 
-def _for_this_glucose(request: Request, trace: Trace, mg_dl: float, iob_u: float) -> tuple[float, list[Reason]]:
+def _for_this_glucose(
+    request: Request, trace: Trace, mg_dl: float, iob_u: float
+) -> tuple[float, list[Reason]]:
     dose_u = min(request.wanted_u, request.habitual_u) if trace.doubts else request.wanted_u
     reasons = [*trace.doubts, *trace.warnings]
     if request.correction_mg_dl_per_u is not None:
@@ -181,7 +185,9 @@ def _for_this_glucose(request: Request, trace: Trace, mg_dl: float, iob_u: float
     return max(dose_u, 0), reasons
 
 
-def _ceilings(request: Request, snapshot: Snapshot, iob_u: float, limits: Limits) -> list[tuple[float, Reason]]:
+def _ceilings(
+    request: Request, snapshot: Snapshot, iob_u: float, limits: Limits
+) -> list[tuple[float, Reason]]:
     ceilings = [
         (limits.max_bolus_u, Rule.MAX_BOLUS.reason(limits.max_bolus_u)),
         (limits.max_iob_u - iob_u, Rule.MAX_IOB.reason(limits.max_iob_u)),

@@ -41,7 +41,9 @@ def read_trace(readings: Sequence[Reading], now_s: float, limits: Limits) -> Tra
     newest = usable[-1]
     numbers = [reading for reading in usable if reading.is_number]
     slopes = _slopes(numbers, newest) if newest.is_number else []
-    falling = newest.mg_dl < fixed.FALLING_BELOW_MG_DL and any(s <= fixed.FALLING_MG_DL_PER_MIN for s in slopes)
+    falling = newest.mg_dl < fixed.FALLING_BELOW_MG_DL and any(
+        s <= fixed.FALLING_MG_DL_PER_MIN for s in slopes
+    )
     was_low = any(r.mg_dl < limits.low_mg_dl for r in _since(usable[:-1], now_s - fixed.RECENT_LOW_S))
     findings = {
         Rule.FALLING_FAST: falling,
@@ -106,7 +108,9 @@ def _is_flat(numbers: Sequence[Reading], newest: Reading) -> bool:
 def _jumps(recent: Sequence[Reading]) -> bool:
     # A step to or from LOW or HIGH is at least as large as it looks; an error code has no size.
     for earlier, later in pairwise(r for r in recent if r.mg_dl >= LOW_MARKER_MG_DL):
-        step_mg_dl = (later.mg_dl - earlier.mg_dl) / max((later.time_s - earlier.time_s) / READING_PERIOD_S, 1)
+        step_mg_dl = (later.mg_dl - earlier.mg_dl) / max(
+            (later.time_s - earlier.time_s) / READING_PERIOD_S, 1
+        )
         if abs(step_mg_dl) > fixed.JUMP_MG_DL or step_mg_dl > fixed.JUMP_RISE_FRACTION * later.mg_dl:
             return True
     return False

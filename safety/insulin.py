@@ -46,7 +46,11 @@ def basal_above(
     """The basal given above the schedule. Time below it earns no credit, so it never enlarges a dose."""
     edges = {min(max(rate.time_s, start_s), end_s) for rate in (*rates, *schedule)}
     doses = (
-        Dose(from_s, (rate_at(rates, from_s) - rate_at(schedule, from_s)) * (to_s - from_s) / HOUR_S, to_s - from_s)
+        Dose(
+            from_s,
+            (rate_at(rates, from_s) - rate_at(schedule, from_s)) * (to_s - from_s) / HOUR_S,
+            to_s - from_s,
+        )
         for from_s, to_s in pairwise(sorted({*edges, end_s}))
     )
     return tuple(dose for dose in doses if dose.units > 0)

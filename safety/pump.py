@@ -24,7 +24,9 @@ class ReservoirMark:
 
 def mark_reservoir(pump: PumpState) -> ReservoirMark:
     recent = (b for b in pump.boluses if b.time_s + b.duration_s >= pump.time_s - 2 * LATE_RECORD_S)
-    return ReservoirMark(pump.time_s, pump.pump_id, pump.reservoir_mu, {b.key: b.delivered_mu for b in recent})
+    return ReservoirMark(
+        pump.time_s, pump.pump_id, pump.reservoir_mu, {b.key: b.delivered_mu for b in recent}
+    )
 
 
 def unexplained_drop_mu(mark: ReservoirMark, pump: PumpState, basal_u: float) -> int:
@@ -47,7 +49,10 @@ def pump_refusals(pump: PumpState | None, unexplained_mu: int, now_s: float) -> 
     # Written as "not within", so that NaN refuses too.
     findings = (
         (not 0 <= now_s - pump.time_s <= fixed.PUMP_STATE_AGE_S, Rule.PUMP_HISTORY_STALE.reason()),
-        (not abs(pump.clock_error_s) <= fixed.PUMP_CLOCK_ERROR_S, Rule.PUMP_CLOCK.reason(abs(pump.clock_error_s))),
+        (
+            not abs(pump.clock_error_s) <= fixed.PUMP_CLOCK_ERROR_S,
+            Rule.PUMP_CLOCK.reason(abs(pump.clock_error_s)),
+        ),
         (pump.suspended, Rule.PUMP_SUSPENDED.reason()),
         (pump.bolusing, Rule.PUMP_BOLUSING.reason()),
         (pump.alarm is not None, Rule.PUMP_ALARM.reason(pump.alarm)),

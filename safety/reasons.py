@@ -25,7 +25,9 @@ class Rule(Sentence):
     LOW_GLUCOSE = "Glucose is under {:g} mg/dL. Treat the low first."
     SENSOR_ERROR = "The CGM reports an error or a deep low. Check with a meter, and treat any low."
     FUTURE_READING = "A reading dated in the future was set aside. Check the CGM's clock."
-    FALLING_FAST = "Glucose is falling fast towards a low, so there is no correction. Check before you confirm."
+    FALLING_FAST = (
+        "Glucose is falling fast towards a low, so there is no correction. Check before you confirm."
+    )
     RECENT_LOW = "Glucose was low in the last 30 min, so there is no correction. Check before you confirm."
     FLAT_TRACE = "The CGM trace is too flat to trust, so there is no correction. Check with a meter."
     JUMPING_TRACE = "The CGM trace jumped, so there is no correction. Check with a meter."
@@ -37,7 +39,9 @@ class Rule(Sentence):
     MAX_IOB = "Held to keep insulin on board within {:g} U. Let the earlier insulin act."
     MAX_HOURLY = "Held to keep commanded insulin within {:g} U an hour. Wait before dosing again."
     PUMP_MAX_BOLUS = "Held to the pump's own maximum of {:g} U. Watch glucose after the meal."
-    TOO_SOON = "A bolus was commanded under {:g} min ago. Wait, then announce the meal again if it needs insulin."
+    TOO_SOON = (
+        "A bolus was commanded under {:g} min ago. Wait, then announce the meal again if it needs insulin."
+    )
     LIKE_MEAL = "A like meal was dosed in the last hour. Confirm only if this is another meal."
     ZERO_DOSE = "The dose comes to less than one pump step. Give no insulin now, and watch glucose."
     NO_PUMP = "The pump has not answered. Check its battery, the radio and the link."
@@ -57,4 +61,6 @@ class Rule(Sentence):
         "Wait; if this lasts, record what the pump's screen shows with `bolusd settle`."
     )
     PROPOSAL_EXPIRED = "The proposal expired. Announce the meal again."
-    PROPOSAL_VOIDED = "Insulin was given after this proposal, so it is void. Announce the meal again if needed."
+    PROPOSAL_VOIDED = (
+        "Insulin was given after this proposal, so it is void. Announce the meal again if needed."
+    )

@@ -15,20 +15,30 @@ COMMANDS = {
     "init": _command("init", "Write a settings file.", "init --config bolusd.toml"),
     "doctor": _command("doctor", "Check the set-up. Never doses.", "doctor --config bolusd.toml"),
     "run": _command("run", "Run the daemon.", "run --config bolusd.toml"),
-    "status": _command("status", "Show glucose, insulin, the pump and alarms.", "status --config bolusd.toml"),
+    "status": _command(
+        "status", "Show glucose, insulin, the pump and alarms.", "status --config bolusd.toml"
+    ),
     "meal": _command("meal", "Announce a meal.", "meal 60 --id lunch-0302 --config bolusd.toml"),
     "confirm": _command("act", "Send a proposed dose to the pump.", "confirm 7-4f2a91 --config bolusd.toml"),
     "cancel": _command("act", "Withdraw a proposal.", "cancel 7-4f2a91 --config bolusd.toml"),
     "pause": _command("act", "Stop all dosing until resumed. Basal goes on.", "pause --config bolusd.toml"),
     "resume": _command("act", "Allow dosing again.", "resume --config bolusd.toml"),
-    "log": _command("act", "Record a pen dose or rescue food. Never doses.", "log --carbs 15 --config bolusd.toml"),
-    "settle": _command(
-        "act", "Record what the pump's screen shows of a doubtful bolus.", "settle --units 4.5 --config bolusd.toml"
+    "log": _command(
+        "act", "Record a pen dose or rescue food. Never doses.", "log --carbs 15 --config bolusd.toml"
     ),
-    "acknowledge": _command("act", "Mark an alarm as seen.", "acknowledge low_reservoir --config bolusd.toml"),
+    "settle": _command(
+        "act",
+        "Record what the pump's screen shows of a doubtful bolus.",
+        "settle --units 4.5 --config bolusd.toml",
+    ),
+    "acknowledge": _command(
+        "act", "Mark an alarm as seen.", "acknowledge low_reservoir --config bolusd.toml"
+    ),
     "web": _command("web", "Serve the supervisor's page.", "web --config bolusd.toml"),
     "import": _command(
-        "import_", "Turn vendors' exports into a history.", "import export.csv --timezone Europe/Paris --out history.csv"
+        "import_",
+        "Turn vendors' exports into a history.",
+        "import export.csv --timezone Europe/Paris --out history.csv",
     ),
     "train": _command("train", "Learn a model from a history.", "train history.csv --out model.json"),
     "recommend": _command(
@@ -39,9 +49,13 @@ COMMANDS = {
     "advise": _command(
         "advise", "Set advice beside the doses given in a history.", "advise history.csv --report advice.html"
     ),
-    "replay": _command("replay", "Check the journal and recompute every decision.", "replay --config bolusd.toml"),
+    "replay": _command(
+        "replay", "Check the journal and recompute every decision.", "replay --config bolusd.toml"
+    ),
     "export": _command(
-        "export", "Write a history, a table of decisions and a trial report.", "export --config bolusd.toml --out trial"
+        "export",
+        "Write a history, a table of decisions and a trial report.",
+        "export --config bolusd.toml --out trial",
     ),
 }
 

@@ -1,0 +1,59 @@
+"""The short commands that hand the daemon one request."""
+
+import argparse
+
+from bolusd.daemon.cli.common import add_config, add_json, amount, show
+from bolusd.daemon.cli.show import decision_text
+from bolusd.daemon.client import ask
+from bolusd.daemon.settings import load_settings
+
+ARGUMENTS = ("id", "insulin_u", "carbs_g", "note")
+DONE = {
+    "pause": "Paused: no meal is dosed until `bolusd resume`. The pump's basal goes on.",
+    "resume": "Resumed.",
+    "log": "Logged. Nothing was sent to the pump.",
+    "settle": "Settled: {counted_u:g} U counts as given.",
+    "acknowledge": "Acknowledged. It is raised again if it clears and comes back.",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    match parser.get_default("command"):
+        case "confirm" | "cancel":
+            parser.add_argument(
+                "id", metavar="DECISION_ID", help="as `bolusd meal` or `bolusd status` printed it"
+            )
+        case "log":
+            parser.add_argument(
+                "--insulin", dest="insulin_u", type=amount, metavar="U", help="rapid insulin, just given"
+            )
+            parser.add_argument(
+                "--carbs", dest="carbs_g", type=amount, metavar="G", help="carbohydrate, just eaten"
+            )
+            parser.add_argument("--note", default="", help="text to keep with the entry")
+        case "settle":
+            parser.add_argument(
+                "--units",
+                dest="insulin_u",
+                type=amount,
+                metavar="U",
+                required=True,
+                help="what the pump gave; 0 if nothing",
+            )
+        case "acknowledge":
+            parser.add_argument("id", metavar="ALARM", help="the alarm's code, as `bolusd status` printed it")
+    add_config(parser)
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = load_settings(args.config)
+    result = ask(
+        settings.socket, args.command, **{key: getattr(args, key) for key in ARGUMENTS if key in args}
+    )
+    done = DONE.get(args.command)
+    show(
+        args,
+        result,
+        done.format(**result) if done else decision_text({**result, "forecast": None}, settings.units),
+    )

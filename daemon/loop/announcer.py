@@ -1,0 +1,32 @@
+"""Publishes decisions, alarms and status as they change."""
+
+from collections.abc import Callable
+
+from bolusd.daemon.loop.views import Json, View, case_json
+
+STATUS_EVERY_S = 60.0
+
+
+class Announcer:
+    def __init__(self, publish: Callable[[str, Json], None], view: View) -> None:
+        self._publish = publish
+        self._statuses = {case.decided.id: case.status for case in view.cases}
+        self._alarms: dict[str, Json] = {}
+        self._revision = -1
+        self._status_s = 0.0
+
+    def announce(self, view: View, revision: int, now_s: float) -> None:
+        if revision == self._revision and 0 <= now_s - self._status_s < STATUS_EVERY_S:
+            return
+        self._revision, self._status_s = revision, now_s
+        for case in view.cases:
+            if self._statuses.get(case.decided.id) is not case.status:
+                self._publish("decision", case_json(case, view.settings))
+        self._statuses = {case.decided.id: case.status for case in view.cases}
+        status = view.status(now_s)
+        alarms = {alarm["code"]: alarm for alarm in status["alarms"]}
+        for code, alarm in (self._alarms | alarms).items():
+            if (code in alarms) != (code in self._alarms):
+                self._publish("alarm", {**alarm, "active": code in alarms})
+        self._alarms = alarms
+        self._publish("status", status)

@@ -1,0 +1,94 @@
+"""Keeps the ledger and the journal in step."""
+
+import logging
+from collections import deque
+
+from bolusd.daemon.loop.entries import Alarms, Attempt, ClockStepped, Entry, JournalFailed, Paused
+from bolusd.daemon.loop.journal import Journal, JournalDamaged, JournalError, Row
+from bolusd.daemon.loop.ledger import MEMORY_S, Ledger
+from bolusd.drivers.clock import Clock
+from bolusd.safety.delivery import Stage
+
+log = logging.getLogger(__name__)
+
+
+class Book:
+    def __init__(self, journal: Journal, clock: Clock) -> None:
+        self.journal = journal
+        self.ledger = restore(journal)
+        self.fault: str | None = None  # while set, nothing may be dosed
+        self._clock = clock
+        self._backlog: deque[tuple[float, Entry]] = deque()
+
+    def commit(self, entry: Entry) -> None:
+        """For a step that must not happen unless it is on disk. Raises JournalError."""
+        now_s = self._clock.now_s()
+        self.flush()
+        if self.fault:
+            raise JournalError(self.fault)
+        try:
+            self.journal.append(now_s, entry)
+        except JournalError as error:
+            self._fail(error)
+            raise
+        self.ledger.apply(now_s, entry)
+
+    def note(self, entry: Entry) -> None:
+        """For a fact, which counts at once even if the disk takes it only later."""
+        now_s = self._clock.now_s()
+        self.ledger.apply(now_s, entry)
+        self._backlog.append((now_s, entry))
+        self.flush()
+
+    def flush(self) -> None:
+        try:
+            while self._backlog:
+                self.journal.append(*self._backlog[0])
+                self._backlog.popleft()
+        except JournalError as error:
+            self._fail(error)
+        else:
+            self.fault = None
+
+    def _fail(self, error: JournalError) -> None:
+        if self.fault is None:
+            log.error("%s", error)
+            self._backlog.append((self._clock.now_s(), JournalFailed(str(error))))
+        self.fault = str(error)
+
+
+def restore(journal: Journal) -> Ledger:
+    """Rebuild the ledger from the last day of entries, however long the journal is."""
+    ledger = Ledger()
+    recent = _recent(journal)
+    first_seq = recent[0][0].seq if recent else 0
+    # These outlast any length of time.
+    for kind in (Paused, Alarms, Attempt):
+        if (row := journal.latest_row(kind)) and row.seq < first_seq:
+            entry = journal.entry_in(row)
+            if not isinstance(entry, Attempt) or entry.delivery.stage is not Stage.SETTLED:
+                ledger.apply(row.time_s, entry)
+    for row, entry in recent:
+        ledger.apply(row.time_s, entry)
+    return ledger
+
+
+def _recent(journal: Journal) -> list[tuple[Row, Entry]]:
+    recent: list[tuple[Row, Entry]] = []
+    cut_s = None
+    for row in journal.rows_newest_first():
+        _check_link(journal, recent, row)
+        cut_s = row.time_s - MEMORY_S if cut_s is None else cut_s
+        if row.time_s < cut_s:
+            break
+        recent.append((row, entry := journal.entry_in(row)))
+        if isinstance(entry, ClockStepped):
+            cut_s -= entry.step_s
+    else:
+        _check_link(journal, recent, None)
+    return recent[::-1]
+
+
+def _check_link(journal: Journal, later: list[tuple[Row, Entry]], row: Row | None) -> None:
+    if later and not later[-1][0].follows(row):
+        raise JournalDamaged(journal.path, f"entry {later[-1][0].seq} does not match its hash")

@@ -1,0 +1,189 @@
+"""The daemon as a process: one loop that owns the state, and the threads that feed it."""
+
+import fcntl
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bolusd.daemon.errors import BadInput, Failure
+from bolusd.daemon.loop.alarms import update_alarms
+from bolusd.daemon.loop.announcer import Announcer
+from bolusd.daemon.loop.control import serve
+from bolusd.daemon.loop.controller import Controller
+from bolusd.daemon.loop.devices import open_devices
+from bolusd.daemon.loop.inbox import Inbox, Job
+from bolusd.daemon.loop.journal import Journal, JournalError
+from bolusd.daemon.loop.notify import longest_turn_s, notify
+from bolusd.daemon.loop.relearning import Relearner
+from bolusd.daemon.loop.requests import INTERRUPTING, Request, carry_out
+from bolusd.daemon.loop.views import Json, View
+from bolusd.daemon.settings import ScheduledMeal, Settings
+from bolusd.drivers.clock import Clock, SystemClock
+
+if TYPE_CHECKING:
+    from bolusd.daemon.loop.schedule import Schedule
+    from bolusd.drivers.mqtt.meal_codec import MealMessage
+    from bolusd.drivers.mqtt.remote import Remote
+
+log = logging.getLogger(__name__)
+
+TURN_S = 2.0
+
+
+def run_daemon(settings: Settings) -> None:
+    """Runs until SIGTERM or SIGINT. A command on its way is finished and recorded first."""
+    clock, inbox = SystemClock(), Inbox()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: inbox.close())
+    service = Service(settings, clock, inbox)
+    with ExitStack() as stack:
+        stack.enter_context(_only_daemon(settings.journal))
+        stack.enter_context(serve(settings.socket, service.answer))
+        stack.callback(service.turn_away_the_rest)
+        journal = stack.enter_context(closing(Journal(settings.journal, create=True)))
+        devices = stack.enter_context(open_devices(settings, clock, service.on_remote_meal))
+        service.run(Controller(settings, journal, devices.cgm, devices.pump, clock), devices.remote)
+
+
+class Service:
+    def __init__(self, settings: Settings, clock: Clock, inbox: Inbox) -> None:
+        self._settings, self._clock, self._inbox = settings, clock, inbox
+        self._view: View | None = None
+        self._remote: Remote | None = None
+        self._controller: Controller
+
+    def answer(self, request: Request) -> Json:
+        """On a thread of the control socket."""
+        if (view := self._view) is None:
+            raise Failure("the daemon is still starting")
+        if request.command == "status":
+            return view.status(self._clock.now_s())
+        if request.command == "recent":
+            return view.recent()
+        work = partial(carry_out, request, self._controller)
+        return self._inbox.put(work, interrupts=request.command in INTERRUPTING).result()
+
+    def on_remote_meal(self, meal: "MealMessage") -> None:
+        """On the network thread."""
+        self._inbox.put(partial(self._remote_meal, meal))
+
+    def run(self, controller: Controller, remote: "Remote | None") -> None:
+        self._controller, self._remote = controller, remote
+        controller.is_interrupted = self._inbox.is_interrupted
+        self._view = View.of(controller)
+        announcer = Announcer(remote.publish, self._view) if remote else None
+        with closing(Relearner(controller)) as relearner, self._scheduled(relearner) as schedule:
+            log.info("started in mode %s with the method %s", self._settings.mode, self._view.method["name"])
+            notify("READY=1")
+            stepped_s = controller.ledger.stepped_s
+            while not self._inbox.closed:
+                self._turn(relearner)
+                if announcer:
+                    announcer.announce(self._view, controller.ledger.revision, self._clock.now_s())
+                if schedule and stepped_s != (stepped_s := controller.ledger.stepped_s):
+                    schedule.rebuild()
+                notify("WATCHDOG=1")
+            notify("STOPPING=1")
+            # A pause or a pen dose that was already handed in still counts.
+            while job := self._inbox.take(0):
+                self._do(job, refusal=None if job.interrupts else "the daemon is stopping")
+            controller.book.flush()
+            log.info("stopped")
+
+    def turn_away_the_rest(self) -> None:
+        self._inbox.close()
+        while job := self._inbox.take(0):
+            job.answer.set_exception(Failure("the daemon is stopping, so nothing was done"))
+
+    def _turn(self, relearner: Relearner) -> None:
+        if job := self._inbox.take(longest_turn_s(TURN_S)):
+            self._do(job, refusal="the daemon was busy for too long" if job.is_overdue else None)
+        if self._inbox.is_interrupted():
+            return  # rather than keep a pause waiting behind a slow poll
+        try:
+            self._controller.tick()
+        except JournalError as error:
+            log.error("%s", error)
+        relearner.poll()
+        self._view = View.of(self._controller)
+
+    def _do(self, job: Job, refusal: str | None) -> None:
+        controller = self._controller
+        try:
+            if refusal:
+                raise Failure(f"{refusal}, so nothing was done")
+            result = job.work()
+            update_alarms(self._settings, controller.book, controller.watch)
+            self._view = View.of(
+                controller
+            )  # before the answer, so that the asker's next `status` is current
+            job.answer.set_result(result)
+        except (BadInput, Failure) as error:
+            log.warning("refused: %s", error)
+            job.answer.set_exception(error)
+        finally:
+            # Any other error ends the daemon, whose restart rebuilds a known state from the journal.
+            if not job.answer.done():
+                job.answer.set_exception(Failure("the daemon failed, and may have acted. See its log."))
+
+    def _remote_meal(self, meal: "MealMessage") -> Json:
+        known = set(self._controller.ledger.cases)
+        try:
+            request = Request("meal", "mqtt", meal.id, meal.carbs_g, deadline_s=meal.deadline_s)
+            result = carry_out(request, self._controller)
+        except (ValueError, BadInput, Failure) as error:
+            reason = {"code": "rejected", "message": str(error)}
+            result = {"id": None, "meal_id": meal.id, "status": "refused", "dose_u": 0.0, "reasons": [reason]}
+        # The announcer publishes a new decision; a repeat or a rejection is answered here.
+        if self._remote and (result["id"] is None or self._controller.ledger.cases.keys() <= known):
+            self._remote.publish("decision", result)
+        return result
+
+    def _scheduled_meal(self, meal: ScheduledMeal) -> Json:
+        from bolusd.daemon.loop.schedule import due_meal_id
+
+        if meal_id := due_meal_id(meal, self._clock.now_s(), self._settings.zone):
+            self._controller.scheduled_meal(meal.carbs_g, meal_id)
+        else:
+            log.warning("the scheduled meal at %s is not due now, and was skipped", meal.at)
+        return {}
+
+    @contextmanager
+    def _scheduled(self, relearner: Relearner) -> Iterator["Schedule | None"]:
+        def relearn() -> Json:
+            relearner.start()
+            return {}
+
+        settings = self._settings
+        jobs = [
+            (meal.at, partial(self._inbox.put, partial(self._scheduled_meal, meal)))
+            for meal in settings.meals
+        ]
+        if settings.relearning:
+            jobs.append((settings.relearning.at, partial(self._inbox.put, relearn)))
+        if not jobs:
+            yield None
+            return
+        from bolusd.daemon.loop.schedule import Schedule
+
+        with closing(Schedule(jobs, settings.zone)) as schedule:
+            yield schedule
+
+
+@contextmanager
+def _only_daemon(journal: Path) -> Iterator[None]:
+    path = Path(f"{journal.resolve()}.lock")
+    try:
+        lock = path.open("a")
+    except OSError as error:
+        raise BadInput(f"journal: cannot write in {path.parent}: {error.strerror}") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Failure(f"another daemon is already running on the journal {journal}") from None
+        yield

@@ -1,0 +1,236 @@
+"""Reads the clock and the devices into the book, and takes snapshots for the gate."""
+
+import logging
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+from bolusd.daemon.daily import utc_offset_s
+from bolusd.daemon.dosing.method import Situation
+from bolusd.daemon.dosing.situation import READINGS_S, between
+from bolusd.daemon.loop.basal import Basal
+from bolusd.daemon.loop.book import Book
+from bolusd.daemon.loop.doses import insulin_given
+from bolusd.daemon.loop.entries import CgmRead, ClockStepped, PumpRead
+from bolusd.daemon.loop.ledger import LOOK_BACK_S
+from bolusd.daemon.loop.reasons import Hold
+from bolusd.daemon.settings import Settings
+from bolusd.drivers.clock import Clock
+from bolusd.drivers.device import Cgm, DeviceError, Pump
+from bolusd.safety.delivery import after_pump_read
+from bolusd.safety.gate import Rig, Snapshot
+from bolusd.safety.glucose import is_future
+from bolusd.safety.limits import LIKE_MEAL_S, PUMP_CLOCK_ERROR_S
+from bolusd.safety.pump import mark_reservoir, unexplained_drop_mu
+from bolusd.safety.reasons import Reason
+from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Meal, PumpBolus, PumpState, Reading
+
+log = logging.getLogger(__name__)
+
+CGM_POLL_S = MINUTE_S
+PUMP_POLL_S = 3 * MINUTE_S
+BUSY_POLL_S = 10.0
+BACKFILL_S = 3 * HOUR_S
+MARK_EVERY_S = 30 * MINUTE_S
+# Ages from a device's own clock wobble by seconds from one read to the next.
+SAME_TIME_S = 30.0
+CLOCK_STEP_S = 20.0
+CLOCK_HOLD_S = 5 * MINUTE_S
+EARLIEST_REAL_TIME_S = 1_420_070_400.0  # 2015: a Pi with no clock of its own starts in 1970
+
+
+@dataclass(slots=True)
+class Poll:
+    """When a device is next due, and why its last read failed."""
+
+    name: str
+    due_s: float = float("-inf")  # monotonic
+    fault: str | None = None
+    retry_s: float = 1.0
+
+    def succeeded(self, due_s: float) -> None:
+        if self.fault:
+            log.info("the %s answers again", self.name)
+        self.due_s, self.fault, self.retry_s = due_s, None, 1.0
+
+    def failed(self, error: DeviceError, monotonic_s: float) -> None:
+        if str(error) != self.fault:
+            log.warning("the %s cannot be read: %s", self.name, error)
+        self.due_s, self.fault, self.retry_s = (
+            monotonic_s + self.retry_s,
+            str(error),
+            min(2 * self.retry_s, 60),
+        )
+
+
+class Watch:
+    def __init__(self, settings: Settings, book: Book, cgm: Cgm, pump: Pump, clock: Clock) -> None:
+        self._settings, self._book, self._cgm, self._pump, self._clock = settings, book, cgm, pump, clock
+        self._ledger = book.ledger
+        self._offset_s = clock.now_s() - clock.monotonic_s()
+        self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump")
+        self.pump_state: PumpState | None = None
+        self.unexplained_mu = 0
+        # A clock that starts behind the journal has stepped back. Assuming no time passed keeps all insulin.
+        last = book.journal.last_row()
+        if last and clock.now_s() < last.time_s - CLOCK_STEP_S:
+            self._stepped(clock.now_s() - last.time_s)
+
+    def check_clock(self) -> bool:
+        """Whether the clock has run evenly since the last look."""
+        offset_s = self._clock.now_s() - self._clock.monotonic_s()
+        step_s, self._offset_s = offset_s - self._offset_s, offset_s
+        if abs(step_s) > CLOCK_STEP_S:
+            self._stepped(step_s)
+        return abs(step_s) <= CLOCK_STEP_S
+
+    def read(self, *, only_if_due: bool = False) -> None:
+        """The slow pump goes first, so that the glucose is the fresher."""
+        self.check_clock()
+        for poll, read in ((self.pump_poll, self._read_pump), (self.cgm_poll, self._read_cgm)):
+            if self._clock.now_s() < EARLIEST_REAL_TIME_S or (
+                only_if_due and self._clock.monotonic_s() < poll.due_s
+            ):
+                continue
+            try:
+                wait_s = read()
+                poll.succeeded(self._clock.monotonic_s() + wait_s)
+            except DeviceError as error:
+                self.check_clock()
+                poll.failed(error, self._clock.monotonic_s())
+
+    def snapshot(self) -> Snapshot:
+        now_s, ledger = self._clock.now_s(), self._ledger
+        acting_s = now_s - self._settings.limits.insulin_duration_h * HOUR_S
+        given = insulin_given(ledger, self.pump_state, now_s)
+        basal = self._basal()
+        deliveries = tuple(attempt.delivery for attempt in ledger.attempts.values())
+        # The pump's records are among the boluses already, and the journal need not hold them twice.
+        pump = self.pump_state and replace(self.pump_state, boluses=(), temp_basals=(), scheduled_basal=())
+        return Snapshot(
+            now_s,
+            between(ledger.readings, now_s - READINGS_S, float("inf")),
+            tuple(item.dose for item in given),
+            basal.extra(acting_s, now_s),
+            tuple(item.meal for item in given if item.dose.time_s > now_s - LIKE_MEAL_S),
+            Rig(pump, deliveries, self.unexplained_mu, self._holds(now_s, basal.is_unknowable(acting_s))),
+        )
+
+    def situation(self, meal: Meal) -> Situation:
+        snapshot, basal = self.snapshot(), self._basal()
+        eaten = tuple(sorted(self._ledger.eaten.values(), key=lambda earlier: earlier.time_s))
+        offset_s = utc_offset_s(snapshot.now_s, self._settings.zone)
+        return Situation(snapshot, meal, eaten, basal.ran if basal.schedule else (), offset_s)
+
+    def mark_reservoir(self) -> None:
+        """Measure later drops from the level just read."""
+        if pump := self.pump_state:
+            self._book.note(PumpRead(pump.pump_id, mark=mark_reservoir(pump)))
+            self.unexplained_mu = 0
+
+    def _holds(self, now_s: float, basal_is_unknowable: bool) -> tuple[Reason, ...]:
+        ledger = self._ledger
+        just_stepped = ledger.stepped_s is not None and now_s - ledger.stepped_s < CLOCK_HOLD_S
+        findings = (
+            (ledger.paused_by is not None, Hold.PAUSED, ledger.paused_by),
+            (now_s < EARLIEST_REAL_TIME_S, Hold.CLOCK_UNSET, None),
+            (just_stepped, Hold.CLOCK_STEPPED, None),
+            (self._book.fault, Hold.JOURNAL_FAILING, self._book.fault),
+            (self.cgm_poll.fault, Hold.CGM_UNREACHABLE, self.cgm_poll.fault),
+            (self.pump_poll.fault, Hold.PUMP_UNREACHABLE, self.pump_poll.fault),
+            (basal_is_unknowable, Hold.BASAL_UNKNOWN, None),
+        )
+        return tuple(hold.reason(detail) for found, hold, detail in findings if found)
+
+    def _basal(self) -> Basal:
+        now_s = self._clock.now_s()
+        return Basal.of(self._settings, self.pump_state, now_s - LOOK_BACK_S, now_s)
+
+    def _stepped(self, step_s: float) -> None:
+        log.warning("the clock jumped by %+.0f s; dosing is held", step_s)
+        self._book.note(ClockStepped(step_s))
+        self.pump_state = None
+        self.cgm_poll.due_s = self.pump_poll.due_s = float("-inf")
+
+    def _discard_if_stepped(self) -> None:
+        if not self.check_clock():
+            raise DeviceError("this computer's clock jumped during the read")
+
+    def _read_cgm(self) -> float:
+        """Returns the seconds until the next read."""
+        now_s, known = self._clock.now_s(), self._ledger.readings
+        since_s = max(min(known[-1].time_s, now_s - BACKFILL_S) if known else 0, now_s - LOOK_BACK_S)
+        readings = self._cgm.read(since_s)
+        self._discard_if_stepped()
+        now_s = self._clock.now_s()
+        new = [r for r in readings if r.time_s not in self._ledger.set_aside and not self._is_known(r)]
+        if new:
+            future = tuple(reading for reading in new if is_future(reading, now_s))
+            self._book.note(CgmRead(tuple(reading for reading in new if reading not in future), future))
+        return CGM_POLL_S if self._ledger.readings else BUSY_POLL_S / 5
+
+    def _is_known(self, reading: Reading) -> bool:
+        near = between(self._ledger.readings, reading.time_s - SAME_TIME_S, reading.time_s + SAME_TIME_S)
+        return any(other.mg_dl == reading.mg_dl for other in near)
+
+    def _read_pump(self) -> float:
+        """Returns the seconds until the next read."""
+        pump = self._pump.read(self._clock.now_s() - LOOK_BACK_S)
+        self._discard_if_stepped()
+        self.pump_state = pump
+        clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
+        basal = self._basal()
+        news = PumpRead(pump.pump_id, self._changed_records(pump, clocks_agree), self._new_basal(basal, pump))
+        if news.boluses or news.basal:
+            self._book.note(news)
+        # A level read during a bolus, or dated by a doubtful clock, proves nothing either way.
+        comparable = clocks_agree and not pump.bolusing and pump.history_fault is None
+        mark = self._ledger.mark
+        mark = mark if mark and pump.time_s - mark.time_s < LOOK_BACK_S - HOUR_S else None
+        if comparable:
+            self.unexplained_mu = (
+                unexplained_drop_mu(mark, pump, basal.total_u(mark.time_s, pump.time_s)) if mark else 0
+            )
+        self._settle(pump, reservoir_agrees=mark is not None and not self.unexplained_mu)
+        if comparable and not self.unexplained_mu and not self._ledger.unsettled and self._mark_is_due(pump):
+            self.mark_reservoir()
+        return BUSY_POLL_S if self._ledger.unsettled or pump.bolusing else PUMP_POLL_S
+
+    def _mark_is_due(self, pump: PumpState) -> bool:
+        mark = self._ledger.mark
+        if (
+            mark is None
+            or mark.pump_id != pump.pump_id
+            or any(time_s > mark.time_s for time_s in pump.rewinds_s)
+        ):
+            return True
+        return not 0 <= pump.time_s - mark.time_s < MARK_EVERY_S or pump.reservoir_mu > mark.reservoir_mu
+
+    def _settle(self, pump: PumpState, reservoir_agrees: bool) -> None:
+        for attempt in self._ledger.unsettled:
+            delivery = after_pump_read(attempt.delivery, pump, reservoir_agrees)
+            if delivery != attempt.delivery:
+                log.info("delivery %s is %s", delivery.command_id, delivery.stage)
+                self._book.note(replace(attempt, delivery=delivery))
+
+    def _changed_records(self, pump: PumpState, clocks_agree: bool) -> tuple[PumpBolus, ...]:
+        changed = []
+        for record in pump.boluses:
+            key = (pump.pump_id, record.key)
+            known = self._ledger.records.get(key)
+            if known is None:
+                changed.append(record)
+            elif clocks_agree and (
+                key in self._ledger.misdated or abs(record.time_s - known.time_s) > 2 * MINUTE_S
+            ):
+                changed.append(replace(record, delivered_mu=max(record.delivered_mu, known.delivered_mu)))
+            elif record.delivered_mu > known.delivered_mu:
+                changed.append(replace(record, time_s=known.time_s))
+        return tuple(changed)
+
+    def _new_basal(self, basal: Basal, pump: PumpState) -> tuple[BasalRate, ...]:
+        last = self._ledger.last_basal
+        if not basal.schedule or pump.history_fault:
+            return ()
+        first = bisect_left(basal.ran, last.time_s + SAME_TIME_S, key=lambda rate: rate.time_s) if last else 0
+        rates = basal.ran[first:]
+        return rates[1:] if rates and last and rates[0].u_per_h == last.u_per_h else rates

@@ -1,0 +1,162 @@
+"""The settings file: one TOML file, checked whole before anything starts."""
+
+import re
+import tomllib
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from bolusd.daemon.daily import Daily, check_daily, check_time_of_day
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.history.text import read_text
+from bolusd.daemon.plain import Misfit, from_plain
+from bolusd.daemon.web.settings import WebSettings
+from bolusd.drivers.mqtt.settings import BrokerSettings, FeedSettings
+from bolusd.safety.limits import Limits
+
+FORMAT_VERSION = 1
+MAX_BYTES = 100_000
+
+Transport = Literal["serial", "mqtt"]
+
+
+@dataclass(frozen=True, slots=True)
+class CgmSettings:
+    transport: Transport
+    port: Path | None = None
+    format: Literal["nightscout", "gluco-hub"] = "nightscout"
+    topic: str | None = None
+    patient: str | None = None
+
+    def __post_init__(self) -> None:
+        _require_for_serial(self.transport, port=self.port)
+        self.feed()
+
+    def feed(self) -> FeedSettings:
+        return FeedSettings(self.format, self.topic, self.patient)
+
+
+@dataclass(frozen=True, slots=True)
+class PumpSettings:
+    transport: Transport
+    port: Path | None = None
+    serial: str | None = None
+    region: Literal["us", "worldwide"] = "us"
+    rtscts: bool = False
+
+    def __post_init__(self) -> None:
+        _require_for_serial(self.transport, port=self.port, serial=self.serial)
+        if self.serial is not None and not re.fullmatch("[0-9]{6}", self.serial):
+            raise ValueError("serial must be the pump's six digits")
+
+
+@dataclass(frozen=True, slots=True)
+class CalculatorSettings:
+    carb_ratio_g_per_u: Daily
+    correction_mg_dl_per_u: Daily
+
+    def __post_init__(self) -> None:
+        check_daily("carb_ratio_g_per_u", self.carb_ratio_g_per_u, 2, 150)
+        # From 10, so that a factor in mmol/L is refused and not taken for one 18 times as strong.
+        check_daily("correction_mg_dl_per_u", self.correction_mg_dl_per_u, 10, 500)
+
+
+@dataclass(frozen=True, slots=True)
+class ScheduledMeal:
+    name: str
+    at: str
+    carbs_g: float | None = None
+
+    def __post_init__(self) -> None:
+        check_time_of_day("at", self.at)
+        if not re.fullmatch(r"[\w -]{1,30}", self.name):
+            raise ValueError("name must be 1 to 30 letters, digits, spaces or hyphens")
+
+
+@dataclass(frozen=True, slots=True)
+class RelearningSettings:
+    at: str
+    history_days: int = 28
+
+    def __post_init__(self) -> None:
+        check_time_of_day("at", self.at)
+        if not 7 <= self.history_days <= 90:
+            raise ValueError("history_days must be from 7 to 90")
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    limits: Limits
+    cgm: CgmSettings
+    pump: PumpSettings
+    timezone: str
+    format: int = FORMAT_VERSION
+    mode: Literal["advise", "confirm", "auto"] = "confirm"
+    units: Literal["mg/dL", "mmol/L"] = "mg/dL"
+    journal: Path = Path("journal.sqlite")
+    socket: Path = Path("control.sock")
+    model: Path = Path("model.json")
+    basal_u_per_h: Daily | None = None
+    low_reservoir_u: float = 20.0
+    remote_meals: bool = False
+    calculator: CalculatorSettings | None = None
+    mqtt: BrokerSettings | None = None
+    meals: tuple[ScheduledMeal, ...] = ()
+    relearning: RelearningSettings | None = None
+    web: WebSettings = field(default_factory=WebSettings)
+
+    def __post_init__(self) -> None:
+        try:
+            ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(
+                f'timezone must be a name such as "Europe/Paris", not {self.timezone!r}'
+            ) from None
+        if self.basal_u_per_h is not None:
+            check_daily("basal_u_per_h", self.basal_u_per_h, 0, 10)
+        if not 0 <= self.low_reservoir_u <= 100:
+            raise ValueError("low_reservoir_u must be from 0 to 100")
+        if self.mqtt is None and (self.remote_meals or "mqtt" in (self.cgm.transport, self.pump.transport)):
+            raise ValueError("mqtt is missing: the mqtt transport and remote_meals need that table")
+        if len({meal.name for meal in self.meals}) < len(self.meals):
+            raise ValueError("meals must each have a name of their own")
+        if not all(0 <= (meal.carbs_g or 0) <= self.limits.max_carbs_g for meal in self.meals):
+            raise ValueError(f"meals: carbs_g must be from 0 to {self.limits.max_carbs_g:g}")
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+
+def load_settings(path: Path) -> Settings:
+    """Relative paths in the file start at its folder."""
+    return parse_settings(read_text(path, MAX_BYTES), path)
+
+
+def parse_settings(text: str, path: Path) -> Settings:
+    folder = path.absolute().parent
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{path} is not valid TOML: {error}") from None
+    if not table:
+        raise BadInput(f"{path} holds no settings. Write them with `bolusd init`.")
+    if table.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+        raise BadInput(f"{path}: format must be {FORMAT_VERSION}; a later one needs a newer bolusd")
+    try:
+        settings = from_plain(Settings, table, folder)
+    except Misfit as error:
+        raise BadInput(f"{path}: {error}") from None
+    return replace(
+        settings,
+        journal=folder / settings.journal,
+        socket=folder / settings.socket,
+        model=folder / settings.model,
+    )
+
+
+def _require_for_serial(transport: Transport, **values: object) -> None:
+    for key, value in values.items():
+        if transport == "serial" and value is None:
+            raise ValueError(f"{key} is missing, and the serial transport needs it")
