@@ -42,8 +42,8 @@ class Plan:
 class Run:
     """One person's trial."""
 
-    seed: int
     glucose_mg_dl: Array  # the truth, at each reading
+    meals_h: tuple[float, ...]  # hours into the trial
     boluses: tuple[tuple[float, float], ...]  # hours into the trial, and units
     metrics: Mapping[str, float]
     metrics_without_second_offer: Mapping[str, float]
@@ -83,7 +83,7 @@ class _Group:
     """One seed's people, as they stand at the start of each trial."""
 
     def __init__(self, plan: Plan) -> None:
-        self.people, self.seed = plan.people, plan.seeds[0]
+        self.people, self._seed = plan.people, plan.seeds[0]
         self.after_week = cache(self._after_week)
         self.learners = cache(self._learners)
 
@@ -93,7 +93,7 @@ class _Group:
         return Ward(self._subjects(protocol.trial), protocol.basal_factor)
 
     def _subjects(self, period: Period) -> list[Subject]:
-        return [period.subject(person, self.seed, ByCalculator(person)) for person in self.people]
+        return [period.subject(person, self._seed, ByCalculator(person)) for person in self.people]
 
     def _after_week(self, period: Period) -> Ward:
         ward = Ward(self._subjects(period))
@@ -126,7 +126,7 @@ def _trial(group: _Group, protocol: Protocol, dosers: Sequence[tuple[int, Doser]
     start = group.before_trial(protocol)
     ward = start.branch(dosers)
     traces = ward.live(protocol.trial_days)
-    runs = [_run(group.seed, start.minute, *pair) for pair in zip(ward.subjects, traces, strict=True)]
+    runs = [_run(start.minute, *pair) for pair in zip(ward.subjects, traces, strict=True)]
     # Only those who had a second offer would have lived otherwise without it.
     again = {
         place: (index, replace(doser, offers_again=False))
@@ -141,14 +141,15 @@ def _trial(group: _Group, protocol: Protocol, dosers: Sequence[tuple[int, Doser]
     return runs
 
 
-def _run(seed: int, first_minute: int, subject: Subject, trace: Array) -> Run:
+def _run(first_minute: int, subject: Subject, trace: Array) -> Run:
     start_s = subject.chart.time_at(first_minute)
     boluses = tuple(
         ((b.time_s - start_s) / HOUR_S, b.units) for b in subject.chart.boluses if b.time_s >= start_s
     )
+    meals_h = tuple((s.minute - first_minute) / 60 for s in subject.servings if s.minute >= first_minute)
     failed = isinstance(subject.doser, ByProduct) and subject.doser.failed_validation
     metrics = _metrics(trace)
-    return Run(seed, trace, boluses, metrics, metrics, subject.refusals, subject.second_offers, failed)
+    return Run(trace, meals_h, boluses, metrics, metrics, subject.refusals, subject.second_offers, failed)
 
 
 def _metrics(trace: Array) -> dict[str, float]:

@@ -1,0 +1,100 @@
+"""`bolusd-hil study`."""
+
+import argparse
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.reports import page
+from bolusd.hil.study import tables
+from bolusd.hil.study.arms import ARMS
+from bolusd.hil.study.protocols import PROTOCOLS
+from bolusd.hil.study.report import write_report
+from bolusd.hil.study.summary import Json, summarise
+from bolusd.hil.study.trials import POPULATIONS, Plan, run_study
+from bolusd.hil.study.workers import all_cores
+
+MAX_SEEDS = 256
+MAX_WORKERS = 1024
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--seeds", type=int, default=16, metavar="N", help="how many seeds (default 16)")
+    add(
+        "--first-seed",
+        type=int,
+        default=1000,
+        metavar="N",
+        help="default 1000; tune a method on seeds under 100",
+    )
+    add("--arms", nargs="+", choices=ARMS, metavar="ARM", help=f"of {', '.join(ARMS)} (default all)")
+    add(
+        "--protocols",
+        nargs="+",
+        choices=PROTOCOLS,
+        metavar="NAME",
+        help=f"of {', '.join(PROTOCOLS)} (default all)",
+    )
+    add(
+        "--physiology",
+        choices=POPULATIONS,
+        default="uva-padova",
+        help="the patients' model (default uva-padova)",
+    )
+    add("--people", nargs="+", default=(), metavar="NAME", help="only these, such as child#008 (default all)")
+    add("--workers", type=int, default=all_cores(), metavar="N", help="processes (default one a core)")
+    add(
+        "--report",
+        type=Path,
+        metavar="FILE.html",
+        help="also write a report with plots; needs the extra `plot`",
+    )
+    add("--json", action="store_true", help="print the figures as JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    plan = _plan(args)
+    if args.report:
+        page.check_target(args.report)
+        page.require_plots()
+    runs, strengths = run_study(plan, args.workers)
+    summary = summarise(plan, runs, strengths)
+    if args.report:
+        write_report(args.report, plan, runs, summary)
+    details = [
+        table
+        for key, protocol in summary["protocols"].items()
+        for table in (tables.of_people(key, protocol), *tables.of_cohorts(key, protocol))
+    ]
+    _show(summary, [*details, *tables.headlines(summary)], args.json)
+
+
+def _plan(args: argparse.Namespace) -> Plan:
+    for flag, count, most in (("--seeds", args.seeds, MAX_SEEDS), ("--workers", args.workers, MAX_WORKERS)):
+        if not 1 <= count <= most:
+            raise BadInput(f"{flag} must be from 1 to {most}, not {count}.")
+    if args.first_seed < 0:
+        raise BadInput(f"--first-seed must be 0 or more, not {args.first_seed}.")
+    names = [person.name for person in POPULATIONS[args.physiology]()]
+    if unknown := [name for name in args.people if name not in names]:
+        raise BadInput(
+            f"--people: {args.physiology} has no {unknown[0]!r}. It has {names[0]} to {names[-1]}."
+        )
+    return Plan(
+        seeds=range(args.first_seed, args.first_seed + args.seeds),
+        arms=[arm for arm in ARMS if arm in (args.arms or ARMS)],
+        protocols=[key for key in PROTOCOLS if key in (args.protocols or PROTOCOLS)],
+        physiology=args.physiology,
+        names=args.people,
+    )
+
+
+def _show(summary: Json, some: Iterable[tables.Table], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(summary, allow_nan=False))
+        return
+    print(tables.introduction(summary))
+    for header, rows, caption in some:
+        print(f"\n{caption}\n{page.text_table(header, rows)}".replace(tables.FIGURE_SPACE, " "))
