@@ -37,7 +37,7 @@ class Broker:
         self.stop()
 
     def settings(self, role: str, rig: str = "rig1") -> BrokerSettings:
-        """For the `daemon`, `pump`, `cgm` or `carer` of `rig1` or `rig2`."""
+        """For the `daemon`, `pump`, `cgm`, `carer` or `viewer` of `rig1` or `rig2`."""
         user = f"{rig}-{role}"
         password_file, ca_file = self.folder / f"{user}.password", self.folder / "broker.crt"
         return BrokerSettings(HOST, rig, self.port, user, password_file, ca_file)

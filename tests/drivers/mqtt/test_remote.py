@@ -83,7 +83,7 @@ def test_only_this_rigs_carer_can_announce_a_meal(bench):
     (_, meals), (_, others) = daemon(bench), daemon(bench, "rig2")
     assert bench.mosquitto_pub(None, TOPIC, MEAL).returncode != 0
     assert bench.mosquitto_pub("carer", TOPIC, MEAL, password="wrong").returncode != 0
-    for role, rig in (("cgm", "rig1"), ("pump", "rig1"), ("carer", "rig2")):
+    for role, rig in (("cgm", "rig1"), ("pump", "rig1"), ("viewer", "rig1"), ("carer", "rig2")):
         assert b"Not authorized" in bench.mosquitto_pub(role, TOPIC, MEAL, "-V", "5", rig=rig).stderr
     bench.settle()
     assert meals == []
@@ -111,7 +111,7 @@ def test_reports_reach_this_rigs_carer_alone(bench, caplog):
 
 
 def test_the_latest_reports_wait_for_the_connection(bench):
-    _, heard = bench.listen("carer", "status", "alarm")
+    _, heard = bench.listen("viewer", "status", "alarm")
     link = bench.link()
     remote = Remote(link, bench.clock)
     for number in range(200):
