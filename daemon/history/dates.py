@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import date, datetime, time
 from itertools import pairwise
 
+from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.tables import BadCell, shown
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -18,6 +19,10 @@ _STAMP = (
     r"\s* (?: (?P<half>[ap]) \.?\s?m\.? )?"
     r"\s* (?P<utc>z|utc|gmt)? (?P<offset>[-+]\d\d(?::?\d\d)?)?"
 )
+
+
+class AmbiguousDate(BadInput):
+    """The dates read as well in one order as in another."""
 
 
 def parse_times(
@@ -86,7 +91,7 @@ def _calendar(first_lines: dict[str, int], name: str, order: str | None) -> dict
     for text, line in first_lines.items():
         if any(other[text] != first[text] for other in others):
             flags = " or ".join(f"--date-order {each}" for each in likely)
-            raise BadCell(f"cannot tell day from month in the date {text}; give {flags}").at(name, line)
+            raise AmbiguousDate(f"{name}, line {line}: cannot tell day from month in {text}; give {flags}.")
     return first
 
 

@@ -13,9 +13,9 @@ from bolusd.daemon.history.records import History
 from bolusd.daemon.history.tables import (
     TABLE_LIMIT_BYTES,
     TITLE_ROWS,
+    Alignment,
     BadCell,
     Row,
-    aligned,
     fold,
     parse_number,
     read_rows,
@@ -48,13 +48,14 @@ def is_header(cells: list[str]) -> bool:
 def parse_history(
     header: Row, rows: Iterable[Row], name: str, until_s: float = inf, date_order: str | None = None
 ) -> History:
-    pick = itemgetter(*_positions(header, name))
-    # A second header is where two files were joined.
-    body = aligned((row for row in rows if row[1] != header[1]), len(header[1]), name)
+    positions = _positions(header, name)
+    pick, alignment = itemgetter(*positions), Alignment(name, len(header[1]), positions[1:])
     lines, table = [], []
-    for line, cells in body:
-        lines.append(line)
-        table.append(pick(cells))
+    for line, cells in rows:
+        if cells != header[1]:  # a second header is where two files were joined
+            lines.append(line)
+            table.append(pick(alignment.fit(line, cells)))
+    alignment.close()
     times = parse_times([cells[0] for cells in table], lines, name, date_order)
     events = []
     for line, time, cells in zip(lines, times, table, strict=True):

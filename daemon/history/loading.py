@@ -1,17 +1,52 @@
-"""What `train` and `advise` call to take histories and exports alike."""
+"""The flags of an import, and the one call by which a command takes histories and exports alike."""
 
 import argparse
+import sys
 from collections.abc import Sequence
+from math import inf
 from pathlib import Path
 
-from bolusd.daemon.history.history_file import read_history
+from bolusd.daemon.history.dates import ORDERS
 from bolusd.daemon.history.records import History
+
+LONG_ACTING_FROM_U = 20.0
 
 
 def add_import_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--timezone", metavar="ZONE", help="where the devices were, such as Europe/Paris")
+    add = parser.add_argument_group("reading exports").add_argument
+    add("--timezone", metavar="ZONE", help="the zone of the devices' clocks, such as Europe/Paris")
+    add("--date-order", choices=ORDERS, type=str.lower, help="how to read a date such as 03/04/26")
+    add(
+        "--glucose-unit",
+        choices=("mg/dl", "mmol/l"),
+        type=str.lower,
+        help="the unit of a file that leaves it in doubt",
+    )
+    add("--exchange-grams", metavar="G", type=_amount, help="grams of carbohydrate in an exchange or serving")
+    add(
+        "--long-acting-from",
+        metavar="U",
+        type=_amount,
+        default=LONG_ACTING_FROM_U,
+        help="a logged dose of unstated kind is long-acting from this size up (default %(default)g)",
+    )
 
 
 def load_history(paths: Sequence[Path], args: argparse.Namespace) -> History:
-    (path,) = paths
-    return read_history(path)
+    """Where any file is an export, what was understood goes to standard error."""
+    from bolusd.daemon.history.importing import import_files
+    from bolusd.daemon.history.summary import in_words, summarise
+
+    imported = import_files(paths, args)
+    if imported.ignored or not all(export.is_history for export in imported.exports):
+        print(in_words(summarise(imported)), file=sys.stderr)
+    return imported.history
+
+
+def _amount(text: str) -> float:
+    try:
+        if 0 < (value := float(text.replace(",", "."))) < inf:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
-from typing import IO
+from typing import IO, NoReturn
 
 from bolusd.daemon.errors import BadInput
 
@@ -31,8 +31,8 @@ def shown(cell: str) -> str:
 
 
 def fold(heading: str) -> str:
-    """Only the plain letters and digits, so that neither case, spacing nor code page matters."""
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFC", heading).lower())
+    """Only the plain letters and digits, so that neither case, spacing nor accents matter."""
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", heading).lower())
 
 
 def parse_number(cell: str, what: str) -> float:
@@ -67,18 +67,39 @@ def read_rows(stream: IO[str], name: str) -> Iterator[Row]:
         raise BadCell("a quotation mark is not closed").at(name, line) from None
 
 
-def aligned(rows: Iterable[Row], width: int, name: str) -> Iterator[Row]:
-    """Rows padded to the header's width. Longer ones have shifted cells, unless all end in a spare separator."""
-    first_long, widths = 0, set()
-    for line, cells in rows:
-        if len(cells) >= width:
-            widths.add(len(cells))
-            if len(cells) > width:
-                first_long = first_long if first_long and len(cells) < max(widths) else line
-            if len(widths) > 1 or any(cells[width:]):
-                problem = "more cells than the header has; a decimal comma needs quotation marks around it"
-                raise BadCell(problem).at(name, first_long)
-        yield line, cells + [""] * (width - len(cells))
+def has_clock(cells: list[str]) -> bool:
+    """Whether a row holds a time of day, as events do and headers do not."""
+    return re.search(r"\d:\d\d", " ".join(cells)) is not None
+
+
+class Alignment:
+    """Fits rows to their header, and finds the cells that an unquoted decimal comma has shifted."""
+
+    def __init__(self, name: str, width: int, amount_columns: Iterable[int]) -> None:
+        self._name, self._width, self._amount_columns = name, width, tuple(amount_columns)
+        self._doubtful_lines: dict[int, int] = {}  # by the row's length
+        self._harmless_lengths: set[int] = set()
+
+    def fit(self, line: int, cells: list[str]) -> list[str]:
+        if len(cells) <= self._width:
+            return cells + [""] * (self._width - len(cells))
+        if any(cells[self._width :]):
+            self._refuse(line)
+        if any(cells[column].isdigit() and cells[column + 1].isdigit() for column in self._amount_columns):
+            self._doubtful_lines.setdefault(len(cells), line)
+        else:
+            self._harmless_lengths.add(len(cells))
+        return cells
+
+    def close(self) -> None:
+        """A long row that may hold a split number passes only if other rows show a spare separator."""
+        for length, line in self._doubtful_lines.items():
+            if length not in self._harmless_lengths:
+                self._refuse(line)
+
+    def _refuse(self, line: int) -> NoReturn:
+        problem = "more cells than the header has; a decimal comma needs quotation marks around its number"
+        raise BadCell(problem).at(self._name, line)
 
 
 def _lines(stream: IO[str], name: str) -> Iterator[str]:

@@ -1,0 +1,145 @@
+"""Turns exports and histories into one history."""
+
+import argparse
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta, tzinfo
+from itertools import groupby
+from pathlib import Path
+
+from bolusd.daemon.errors import BadInput, Failure
+from bolusd.daemon.history import merge
+from bolusd.daemon.history.basal import delivered
+from bolusd.daemon.history.export import Event, Export, Kind, Options, unit_in
+from bolusd.daemon.history.inputs import ZIP_FAULTS, damaged, open_inputs
+from bolusd.daemon.history.recognise import read_input
+from bolusd.daemon.history.records import History
+from bolusd.daemon.history.sources import nightscout, nightscout_profile
+from bolusd.daemon.history.zones import find_zone, place_in_time
+from bolusd.safety.records import BasalRate
+
+KNOWN = "Nightscout, Dexcom Clarity, LibreView, CareLink, Tidepool, Glooko or Tandem"
+DAY_S = 86400
+
+
+@dataclass
+class Imported:
+    history: History = field(default_factory=History)
+    exports: list[Export] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)  # files of no known kind, found in a folder or ZIP
+    originals: list[Path] = field(default_factory=list)  # inputs that hold more than a history can
+    left_out: Counter[str] = field(default_factory=Counter)
+    notes: Counter[str] = field(default_factory=Counter)
+
+
+def import_files(paths: Sequence[Path], args: argparse.Namespace) -> Imported:
+    """`args` has the flags of `add_import_arguments`."""
+    options, imported = _options(args), Imported()
+    try:
+        _read(paths, options, imported)
+        _settle([export for export in imported.exports if not export.is_history])
+        _merge(imported, options.zone)
+    except MemoryError:
+        del imported
+        raise Failure("not enough memory for this import. Export a shorter period.") from None
+    return imported
+
+
+def _options(args: argparse.Namespace) -> Options:
+    zone = None if args.timezone is None else find_zone(args.timezone)
+    if args.timezone is not None and zone is None:
+        raise BadInput(f"--timezone {args.timezone!r} is not a known zone. Give one such as Europe/Paris.")
+    unit = unit_in(args.glucose_unit or "")
+    return Options(zone, args.date_order, unit, args.exchange_grams, args.long_acting_from)
+
+
+def _read(paths: Sequence[Path], options: Options, imported: Imported) -> None:
+    for file in open_inputs(paths):
+        export = Export(file.name, options)
+        try:
+            read_input(file, export)
+        except ZIP_FAULTS:
+            raise damaged(file.path) from None
+        if export.source:
+            imported.exports.append(export)
+        elif file.was_named:
+            cause = "it is empty" if not export.line else "none of their headers or records is in it"
+            raise BadInput(f"{file.name} is neither a history nor an export of {KNOWN}: {cause}.")
+        else:
+            imported.ignored.append(file.name)
+        if not export.is_history or export.has_more_columns or file.name != str(file.path):
+            imported.originals.append(file.path)
+    if not imported.exports:
+        raise BadInput(f"{', '.join(map(str, paths))} holds neither a history nor an export of {KNOWN}.")
+    # What is already in a history stands, so importing the same files into it again changes nothing.
+    imported.exports.sort(key=lambda export: (not export.is_history, export.source))
+
+
+def _settle(exports: Sequence[Export]) -> None:
+    """Bring each file's events to UTC and mg/dL."""
+    for export in exports:
+        factor = export.mg_dl_per_unit()
+        place_in_time(export, [other for other in exports if other.source == export.source])
+        for index, event in enumerate(export.events):
+            if event.kind in (Kind.GLUCOSE, Kind.MARKER):
+                mg_dl = event.value * (factor if event.kind is Kind.GLUCOSE else 1)
+                export.events[index] = Event(event.time_s, Kind.GLUCOSE, round(mg_dl, 1))
+        if export.finish:
+            export.finish(export)
+    for export in exports:
+        export.stamps, export.lines = [], []
+
+
+def _merge(imported: Imported, zone: tzinfo | None) -> None:
+    exports, left_out = imported.exports, imported.left_out
+    profile_zone = nightscout_profile.add_schedule([e for e in exports if e.source == nightscout.SOURCE])
+    history = History(
+        merge.merged_readings(exports, left_out),
+        merge.merged_boluses(exports, left_out),
+        merge.merged_meals(exports, left_out),
+        merge.merged_basal(_basal_records(imported)),
+    )
+    imported.history = replace(history, utc_offsets=_utc_offsets(imported, history, zone or profile_zone))
+    for export in exports:
+        left_out.update(export.left_out)
+        imported.notes.update(export.notes)
+
+
+def _basal_records(imported: Imported) -> list[list[BasalRate]]:
+    records = []
+    for _, group in groupby(imported.exports, key=lambda export: export.source):
+        exports = list(group)
+        if exports[0].is_history:
+            records += [
+                [BasalRate(e.time_s, e.value) for e in x.events if e.kind is Kind.RATE] for x in exports
+            ]
+        else:
+            events = sorted((e for export in exports for e in export.events), key=lambda e: e.time_s)
+            records.append(delivered(events, imported.left_out, imported.notes))
+    return records
+
+
+def _utc_offsets(imported: Imported, history: History, zone: tzinfo | None) -> tuple[tuple[float, int], ...]:
+    """A history keeps its own offsets. Other events take the zone's, or else those that their files state."""
+    offsets: dict[float, int] = {}
+    exports = [export for export in imported.exports if not export.is_history]
+    if zone is not None and exports:
+        for series in (history.readings, history.boluses, history.meals, history.basal):
+            for time_s in (event.time_s for event in series):
+                offset = datetime.fromtimestamp(time_s, zone).utcoffset() or timedelta()
+                offsets[time_s] = int(offset.total_seconds())
+    else:
+        stated = [(time_s // 1, offset_s) for export in exports for time_s, offset_s in export.utc_offsets]
+        # Many uploaders write 0 wherever they are.
+        local_days = {
+            time_s // DAY_S + step for time_s, offset_s in stated if offset_s for step in (-1, 0, 1)
+        }
+        offsets.update(pair for pair in stated if pair[1] or pair[0] // DAY_S not in local_days)
+        if exports and not local_days:
+            imported.notes["exports with no local time, taken to be in UTC; give --timezone"] += len(exports)
+    for export in reversed(imported.exports):
+        if export.is_history:
+            offsets.update(export.utc_offsets)
+    runs = groupby(sorted(offsets), key=offsets.__getitem__)
+    return tuple((next(times_s), offset_s) for offset_s, times_s in runs)

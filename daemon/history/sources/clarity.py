@@ -1,0 +1,57 @@
+"""Dexcom Clarity's CSV: one row an event, with the same columns in every language."""
+
+import re
+
+from bolusd.daemon.history.export import (
+    METER_VALUES,
+    OTHER,
+    Export,
+    Kind,
+    Table,
+    amount,
+    find_columns,
+    unit_in,
+)
+from bolusd.daemon.history.tables import BadCell, fold
+
+SOURCE = "Dexcom Clarity"
+COLUMNS = {
+    "time": ("(timestamp|zeitstempel).*", 1),
+    "type": ("eventtype|ereignisart", 2),
+    "subtype": ("eventsubtype|ereignisunterart", 3),
+    "glucose": ("(glucosevalue|glukosewert).*", 7),
+    "insulin": ("(insulinvalue|insulinwert).*", 8),
+    "carbs": ("carbvalueg.*|kohlenhwertg.*", 9),
+    "transmitter_time": ("transmitter(time|zeit).*", 12),
+}
+# "Estimated glucose value", as it is abbreviated or spelled out.
+_READING = "egv|vge|gge|.*(estim|stimat).*"
+_CALIBRATION = ".*([ck]alibr|etalonn|tarat).*"
+
+
+def recognise(header: list[str], above: list[str], export: Export) -> Table | None:
+    units = [index for index, cell in enumerate(header) if unit_in(cell)]
+    fields = find_columns(header, COLUMNS, units == [7, 11] and len(header) in (12, 13, 14))
+    if fields["time"] is None or fields["type"] is None or fields["glucose"] is None:
+        return None
+    export.set_unit(header[fields["glucose"]])
+    return Table(SOURCE, fields, _read)
+
+
+def _read(export: Export, row: dict[str, str]) -> None:
+    time, kind = row["time"], "egv" if row["type"] == "EGV" else fold(row["type"])
+    if row["insulin"] and (row["glucose"] or row["carbs"]):
+        raise BadCell("two amounts in one row; a decimal comma needs quotation marks around its number")
+    if re.fullmatch(_READING, kind):
+        # Some exports put Low and High in the subtype, with nothing or the sensor's limit as the value.
+        export.add_glucose(time, row["subtype"] or row["glucose"])
+    elif row["insulin"]:
+        export.add_injection(time, amount(row["insulin"], "insulin"), row["subtype"])
+    elif row["carbs"]:
+        export.add(time, Kind.MEAL, amount(row["carbs"], "carbohydrate"))
+    elif not (time and row["glucose"]) or re.match("alert|warnung|avis|avvis", kind):
+        export.left_out[OTHER] += 1
+    elif re.fullmatch(_CALIBRATION, kind) or not row["transmitter_time"]:
+        export.left_out[METER_VALUES] += 1
+    else:  # in any language, only a sensor's reading has a transmitter time
+        export.add_glucose(time, row["glucose"])

@@ -1,0 +1,128 @@
+"""Glooko's ZIP of CSVs: one table a file, with the same columns in every language."""
+
+import re
+from functools import partial
+
+from bolusd.daemon.history.export import (
+    DAILY_TOTALS,
+    LONG_ACTING,
+    METER_VALUES,
+    MMOL_L,
+    OTHER,
+    PRIMES,
+    Export,
+    Kind,
+    Table,
+    amount,
+    find_columns,
+    is_long_acting,
+    says_grams,
+    unit_in,
+)
+from bolusd.daemon.history.tables import fold, has_clock
+from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S
+
+SOURCE = "Glooko"
+_TIME = {"time": ("timestamp|zeitstempel", 0)}
+_TYPE = "insulintype?"
+CGM = {**_TIME, "glucose": (".*(cgm|mcg|mgc|sgc).*", 1)}
+BOLUS = {
+    **_TIME,
+    "type": (_TYPE, 1),
+    "carbs": ("(carbsinput|kohlenhydrataufnahme).*", 3),
+    "insulin": ("(insulindelivered|abgegebenesinsulin).*", 5),
+    "initial": ("(initialdelivery|anf.*nglicheabgabe).*", 6),
+    "extended": ("(extendeddelivery|verz.*gerteabgabe).*", 7),
+}
+BASAL = {
+    **_TIME,
+    "type": (_TYPE, 1),
+    "minutes": ("(duration|dauer).*", 2),
+    "rate": ("rate(uh)?", 4),
+    "insulin": (BOLUS["insulin"][0], 5),
+}
+CARBS = {**_TIME, "carbs": ("(carbs|kh)(g|be|ke|exchanges)", 1)}
+FOOD = {**_TIME, "name": ("name", 1), "carbs": (CARBS["carbs"][0], 2)}
+INJECTIONS = {**_TIME, "name": ("name", 1), "insulin": ("value|wert", 2), "type": (_TYPE, 3)}
+
+
+def recognise(header: list[str], above: list[str], export: Export) -> Table | None:
+    # The title is "Name:...,Date Range:from - to". Under it, a table's shape tells it in any language.
+    has_title = re.search(r":.*: ?[-./\d]{8,10} - [-./\d]{8,10}", " ".join(above)) and not has_clock(above)
+    if len(header) < 2 or not (has_title or {"timestamp", "zeitstempel"}.intersection(map(fold, header))):
+        return None
+    width = len(header) if has_title else 0
+    cgm = find_columns(header, CGM)
+    if cgm["glucose"] is not None and (cgm["time"] is not None or has_title):
+        export.set_unit(header[cgm["glucose"]])
+        return Table(SOURCE, {"time": cgm["time"] or 0, "glucose": cgm["glucose"]}, _read_glucose)
+    basal = find_columns(header, BASAL, width == 7 and "%" in header[3])
+    if None not in (basal["time"], basal["minutes"], basal["rate"]):
+        return Table(SOURCE, basal, _read_basal)
+    bolus = find_columns(header, BOLUS, width == 9 and unit_in(header[2]) is not None)
+    if None not in (bolus["time"], bolus["type"], bolus["insulin"]) and basal["minutes"] is None:
+        in_grams = bolus["carbs"] is None or says_grams(header[bolus["carbs"]])
+        return Table(SOURCE, bolus, partial(_read_bolus, in_grams))
+    injections = find_columns(header, INJECTIONS, width == 4 and "insulin" in fold(header[3]))
+    if None not in injections.values():
+        return Table(SOURCE, injections, _read_injection)
+    return _food_or_other(header) if has_title else None
+
+
+def _food_or_other(header: list[str]) -> Table:
+    """These headings are too common to go by without the title."""
+    if len(header) == 2:
+        food = find_columns(header, CARBS, says_grams(header[1]))
+    else:
+        food = find_columns(header, FOOD, len(header) == 8 and says_grams(header[2]))
+    if food["time"] is not None and food["carbs"] is not None:
+        return Table(SOURCE, {"name": None, **food}, partial(_read_food, says_grams(header[food["carbs"]])))
+    is_totals = "bolus" in fold("".join(header)) and "basal" in fold("".join(header))
+    reason = DAILY_TOTALS if is_totals else METER_VALUES if any(map(unit_in, header)) else OTHER
+    return Table(SOURCE, {}, lambda export, row: export.left_out.update([reason]))
+
+
+def _read_glucose(export: Export, row: dict[str, str]) -> None:
+    # LOW is written as 0.1 mmol/L and HIGH as 111.1, or as the same in mg/dL.
+    value = amount(row["glucose"], "glucose") if row["glucose"][:1].isdigit() else 0
+    low, high = (0.2, 111) if export.unit == MMOL_L else (2, 1999)
+    if 0 < value <= low:
+        export.add(row["time"], Kind.MARKER, LOW_MARKER_MG_DL)
+    elif value >= high or (export.unit is None and value == 111.1):
+        export.add(row["time"], Kind.MARKER, HIGH_MARKER_MG_DL)
+    else:
+        export.add_glucose(row["time"], row["glucose"])
+
+
+def _read_bolus(in_grams: bool, export: Export, row: dict[str, str]) -> None:
+    units = amount(row["insulin"], "insulin")
+    parts_u = amount(row["initial"], "insulin") + amount(row["extended"], "insulin")
+    if "prim" in fold(row["type"]):
+        export.left_out[PRIMES] += 1
+    elif is_long_acting(row["type"]) and not parts_u:  # from a connected pen
+        export.left_out[LONG_ACTING] += 1
+    else:
+        export.add(row["time"], Kind.BOLUS, units if row["insulin"] else parts_u)
+    export.add_carbs(row["time"], row["carbs"], in_grams)
+
+
+def _read_basal(export: Export, row: dict[str, str]) -> None:
+    minutes = amount(row["minutes"], "the duration")
+    if minutes and (row["rate"] or re.match("suspen|unterbr", fold(row["type"]))):
+        export.add(row["time"], Kind.TEMP, amount(row["rate"], "the basal rate"), minutes * MINUTE_S)
+    elif minutes and row["insulin"]:
+        export.add(
+            row["time"], Kind.TEMP, amount(row["insulin"], "insulin") * 60 / minutes, minutes * MINUTE_S
+        )
+    else:
+        export.left_out["basal rows with no rate or no duration"] += 1
+
+
+def _read_injection(export: Export, row: dict[str, str]) -> None:
+    description = row["name"] if is_long_acting(row["name"]) or not row["type"] else row["type"]
+    export.add_injection(row["time"], amount(row["insulin"], "insulin"), description)
+
+
+def _read_food(in_grams: bool, export: Export, row: dict[str, str]) -> None:
+    # Two foods of one meal may well hold the same amount.
+    export.add_carbs(row["time"], row["carbs"], in_grams, tag=row["name"])

@@ -1,0 +1,110 @@
+"""Tidepool's JSON: one list of records of every type."""
+
+from statistics import median
+
+from bolusd.daemon.history.export import (
+    METER_VALUES,
+    MG_DL,
+    MG_DL_PER_MMOL_L,
+    MMOL_L,
+    OTHER,
+    Export,
+    Kind,
+    unit_in,
+)
+from bolusd.daemon.history.json_records import Record, as_record, as_records, number_of, text_of
+from bolusd.daemon.history.sources.json_times import instant
+from bolusd.daemon.history.tables import BadCell
+from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL
+
+SOURCE = "Tidepool"
+UPLOADER_EXCHANGE_G = 15  # what its uploader multiplies the exchanges of older Medtronic pumps by
+
+
+def read(export: Export, record: Record) -> bool:
+    """False if the record is not Tidepool's."""
+    kind = text_of(record, "type").lower()
+    is_known = "time" in record or "devicetime" in record or kind in _READERS
+    if not kind or not is_known or kind in ("sgv", "mbg", "cal") or "created_at" in record:
+        return False
+    export.source, export.finish = SOURCE, _finish
+    if kind in _READERS and not (record.get("deletedtime") or record.get("archivedtime")):
+        _READERS[kind](export, record, instant(export, record, ("time", "devicetime"), "timezoneoffset"))
+    else:
+        export.left_out[METER_VALUES if kind == "smbg" else OTHER] += 1
+    return True
+
+
+def _read_glucose(export: Export, record: Record, time: str | float) -> None:
+    value, unit = number_of(record, "value"), unit_in(text_of(record, "units")) or export.options.glucose_unit
+    if unit is None:
+        raise BadCell("the reading has no unit; give --glucose-unit")
+    notes = as_records(record.get("annotations"))
+    beyond = [text_of(note, "value").lower() for note in notes if note.get("code") == "bg/out-of-range"]
+    export.unit = export.unit or unit
+    if "low" in beyond or "high" in beyond:
+        export.add(time, Kind.MARKER, LOW_MARKER_MG_DL if "low" in beyond else HIGH_MARKER_MG_DL)
+    elif not value:
+        export.left_out["readings with no value"] += 1
+    else:  # each record has its own unit, and the file's is that of the first
+        factor = {(MMOL_L, MG_DL): MG_DL_PER_MMOL_L, (MG_DL, MMOL_L): 1 / MG_DL_PER_MMOL_L}
+        export.add(time, Kind.GLUCOSE, value * factor.get((unit, export.unit), 1))
+
+
+def _read_bolus(export: Export, record: Record, time: str | float) -> None:
+    export.add(time, Kind.BOLUS, (number_of(record, "normal") or 0) + (number_of(record, "extended") or 0))
+
+
+def _read_wizard(export: Export, record: Record, time: str | float) -> None:
+    carbs = number_of(record, "carbinput") or 0
+    if text_of(record, "carbunits").lower() != "exchanges":
+        export.add(time, Kind.MEAL, carbs)
+    elif text_of(record, "deviceid").startswith("MedT-") and "deconverted" not in text_of(
+        record, "annotations"
+    ):
+        export.add_exchanges(time, carbs / UPLOADER_EXCHANGE_G)
+    else:
+        export.add_exchanges(time, carbs)
+    # Where the bolus is also a record of its own, the two merge.
+    bolus = as_record(record.get("bolus"))
+    _read_bolus(export, bolus, instant(export, bolus, ("time",)) if bolus.get("time") else time)
+
+
+def _read_food(export: Export, record: Record, time: str | float) -> None:
+    carbohydrate = as_record(as_record(record.get("nutrition")).get("carbohydrate"))
+    net = number_of(carbohydrate, "net") or number_of(carbohydrate, "total") or 0
+    if text_of(carbohydrate, "units").lower() == "exchanges":
+        export.add_exchanges(time, net)
+    else:
+        export.add(time, Kind.MEAL, net)
+
+
+def _read_injection(export: Export, record: Record, time: str | float) -> None:
+    simple = as_record(as_record(record.get("formulation")).get("simple"))
+    units = number_of(as_record(record.get("dose")), "total") or 0
+    export.add_injection(time, units, text_of(simple, "actingtype") or text_of(simple, "brand"))
+
+
+def _read_basal(export: Export, record: Record, time: str | float) -> None:
+    rate, duration_ms = number_of(record, "rate"), number_of(record, "duration")
+    if duration_ms and (rate is not None or text_of(record, "deliverytype").lower() == "suspend"):
+        export.add(time, Kind.TEMP, rate or 0, duration_ms / 1000)
+    else:
+        export.left_out["basal rows with no rate or no duration"] += 1
+
+
+def _finish(export: Export) -> None:
+    """Durations that would be a second or less as milliseconds are minutes."""
+    durations_s = [event.duration_s for event in export.events if event.kind is Kind.TEMP]
+    if durations_s and median(durations_s) < 1.5:
+        export.events = [event._replace(duration_s=event.duration_s * 60_000) for event in export.events]
+
+
+_READERS = {
+    "cbg": _read_glucose,
+    "bolus": _read_bolus,
+    "wizard": _read_wizard,
+    "food": _read_food,
+    "insulin": _read_injection,
+    "basal": _read_basal,
+}

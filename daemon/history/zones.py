@@ -1,0 +1,107 @@
+"""From a wall clock to UTC, through the hour that autumn repeats and the one that spring skips."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, tzinfo
+from functools import cache
+from itertools import groupby, pairwise
+from zoneinfo import ZoneInfo, available_timezones
+
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.history.dates import AmbiguousDate, parse_times
+from bolusd.daemon.history.export import Event, Export, Kind
+
+STEP_BACK_S = 300  # a clock that goes back by more than this has been set
+SAME_SLOT_S = 45
+
+
+@cache
+def find_zone(name: str) -> tzinfo | None:
+    """A zone by its name in any letter case, or a fixed offset such as +01:00."""
+    if name.upper() in ("UTC", "Z"):
+        return UTC
+    with suppress(KeyError, ValueError, OSError):
+        if re.fullmatch(r"[-+]\d\d:?\d\d", name):
+            return datetime.strptime(name, "%z").tzinfo
+        return ZoneInfo(name)
+    return next((ZoneInfo(known) for known in available_timezones() if known.lower() == name.lower()), None)
+
+
+def place_in_time(export: Export, siblings: Sequence[Export]) -> None:
+    """Give each event its time, in whole seconds, and put the events in time order."""
+    parsed = iter(_parse(export, siblings))
+    times = [next(parsed) if isinstance(stamp, str) else stamp for stamp in export.stamps]
+    times_s = [_first_instant_s(export, index, time) for index, time in enumerate(times)]
+    order = list(range(len(times)))
+    if sum((later > earlier) - (later < earlier) for earlier, later in pairwise(times_s)) < 0:
+        order.reverse()
+    last_glucose = 0.0
+    for repeat_s, group in groupby(order, key=lambda index: _repeat_s(times[index], export.options.zone)):
+        run = list(group)
+        if repeat_s > 0:
+            export.notes["events in the hour that autumn repeats, placed by their order and trend"] += len(
+                run
+            )
+            for index in _second_pass(run, times_s, export.events, last_glucose):
+                times_s[index] += repeat_s
+        elif repeat_s < 0:
+            export.notes["events in the hour that spring skips, read as winter time"] += len(run)
+        readings = (export.events[i].value for i in reversed(run) if export.events[i].kind is Kind.GLUCOSE)
+        last_glucose = next(readings, last_glucose)
+    order.sort(key=times_s.__getitem__)
+    export.events = [Event(times_s[index] // 1, *export.events[index][1:]) for index in order]
+
+
+def _parse(export: Export, siblings: Sequence[Export]) -> list[datetime]:
+    cells = [stamp for stamp in export.stamps if isinstance(stamp, str)]
+    lines = [line for line, stamp in zip(export.lines, export.stamps, strict=True) if isinstance(stamp, str)]
+    try:
+        return parse_times(cells, lines, export.name, export.options.date_order)
+    except AmbiguousDate:
+        # The other files of the same export may settle it.
+        others = [stamp for other in siblings for stamp in other.stamps if isinstance(stamp, str)]
+        with suppress(BadInput):
+            return parse_times(cells + others, lines + [0] * len(others), export.name)[: len(cells)]
+        raise
+
+
+def _first_instant_s(export: Export, index: int, time: datetime | float) -> float:
+    if not isinstance(time, datetime):
+        return time
+    if time.tzinfo is not None:
+        return time.timestamp()
+    if export.options.zone is None:
+        raise BadInput(
+            f"{export.name}, line {export.lines[index]}: the times have no zone; "
+            "give that of the device's clock, such as --timezone Europe/Paris."
+        )
+    return time.replace(tzinfo=export.options.zone).timestamp()
+
+
+def _repeat_s(time: datetime | float, zone: tzinfo | None) -> float:
+    """How much later the clock showed this time again; negative for a time that it skipped."""
+    if not isinstance(time, datetime) or time.tzinfo is not None or zone is None:
+        return 0
+    first, second = zone.utcoffset(time), zone.utcoffset(time.replace(fold=1))
+    return 0 if first is None or second is None else (first - second).total_seconds()
+
+
+def _second_pass(run: list[int], times_s: list[float], events: list[Event], last_glucose: float) -> list[int]:
+    """Which of these neighbouring rows belong to the second time that the clock showed this hour."""
+    for position, (earlier, later) in enumerate(pairwise(run), start=1):
+        if times_s[later] < times_s[earlier] - STEP_BACK_S:
+            return run[position:]
+    # Sorted by the clock, the two hours alternate. Of each pair, the first hour's continues the trace.
+    slots: list[list[int]] = []
+    for index in run:
+        if events[index].kind in (Kind.GLUCOSE, Kind.MARKER):
+            if not slots or times_s[index] - times_s[slots[-1][0]] > SAME_SLOT_S:
+                slots.append([])
+            slots[-1].append(index)
+    second = []
+    for slot in slots:
+        slot.sort(key=lambda index: abs(events[index].value - last_glucose))
+        last_glucose = events[slot[0]].value
+        second += slot[(len(slot) + 1) // 2 :]
+    return second
