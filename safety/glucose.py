@@ -10,9 +10,9 @@ from bolusd.safety.reasons import Reason, Rule
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S, Reading
 
 READING_PERIOD_S = 5 * MINUTE_S
-# A copy or a second sensor only seconds away gives a wild slope; 20 min reaches past a 15-minute sensor.
+# A copy or a second sensor only seconds away gives a wild slope; 17 min reaches past a 15-minute sensor.
 SLOPE_FROM_S = 4 * MINUTE_S
-SLOPE_TO_S = 20 * MINUTE_S
+SLOPE_TO_S = 17 * MINUTE_S
 
 
 @dataclass(frozen=True, slots=True)

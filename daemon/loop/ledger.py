@@ -87,8 +87,8 @@ class Ledger:
     records: dict[tuple[str, str], PumpBolus] = field(default_factory=dict)  # by pump and key
     misdated: set[tuple[str, str]] = field(default_factory=set)  # journalled before a clock step
     last_basal: BasalRate | None = None
-    mark: ReservoirMark | None = None
-    mark_is_of_this_run: bool = False
+    last_mark: ReservoirMark | None = None
+    steps_since_mark_s: float = 0.0
     pen_doses: list[Dose] = field(default_factory=list)
     eaten: dict[str, Meal] = field(default_factory=dict)  # never a refused, cancelled or expired meal
     cases: dict[str, Case] = field(default_factory=dict)
@@ -102,8 +102,6 @@ class Ledger:
     def apply(self, time_s: float, entry: Entry) -> None:
         self.revision += 1
         match entry:
-            case entries.Started():
-                self.mark_is_of_this_run = False
             case entries.CgmRead():
                 for reading in entry.readings:
                     insort(self.readings, reading, key=lambda r: r.time_s)
@@ -127,6 +125,12 @@ class Ledger:
                 self._clock_stepped(time_s, entry.step_s)
             case entries.Alarms():
                 self.alarms = entry.alarms
+
+    @property
+    def mark(self) -> ReservoirMark | None:
+        """A forward step may be time that really passed, as after a power cut, so only a backward one moves it."""
+        mark = self.last_mark
+        return mark and replace(mark, time_s=mark.time_s + min(self.steps_since_mark_s, 0))
 
     @property
     def proposals(self) -> list[Case]:
@@ -165,7 +169,7 @@ class Ledger:
         if read.basal:
             self.last_basal = read.basal[-1]
         if read.mark:
-            self.mark, self.mark_is_of_this_run = read.mark, True
+            self.last_mark, self.steps_since_mark_s = read.mark, 0.0
 
     def _logged(self, time_s: float, logged: entries.Logged) -> None:
         if logged.insulin_u:
@@ -238,6 +242,4 @@ class Ledger:
             self.attempts[key] = replace(attempt, delivery=moved)
         for case in self.cases.values():
             case.time_s += step_s
-        # A mark from an earlier run was dated by a clock that the pump agreed with, before this one went wrong.
-        if self.mark and self.mark_is_of_this_run:
-            self.mark = replace(self.mark, time_s=self.mark.time_s + step_s)
+        self.steps_since_mark_s += step_s

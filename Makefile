@@ -1,0 +1,42 @@
+# Every target does its own set-up, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel study faults fuzz mutants peers benchmark arm64 clean
+
+demo: .venv/.plain
+	$(BIN)/bolusd-hil demo
+
+test: .venv/.test
+	$(BIN)/pytest -n auto --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/pytest -q tests/safety --cov=safety --cov-branch --cov-fail-under=100 --cov-report=term-missing:skip-covered
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Installs the built wheel in an empty environment outside the checkout, and runs the demo there.
+wheel: .venv/.lint
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist . > /dev/null
+	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && $(PYTHON) -m venv "$$work/venv" && \
+		"$$work/venv/bin/pip" install --quiet dist/*.whl && cd "$$work" && venv/bin/bolusd-hil demo
+
+mutants: .venv/.mutants
+	$(BIN)/python tests/safety/mutants.py
+
+clean:
+	rm -rf .venv build dist
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.plain: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@

@@ -1,0 +1,186 @@
+from dataclasses import replace
+
+import pytest
+
+from bolusd.safety.glucose import allows_second_offer, read_trace
+from bolusd.safety.reasons import Rule
+from bolusd.safety.records import Reading
+from tests.safety.cases import LIMITS, NOW, ago, judge, outcome, snapshot, trace
+
+FULL, HABITUAL = (6000, []), 5000
+
+
+def result(readings, **changes):
+    return outcome(judge(snapshot(readings), **changes))
+
+
+@pytest.mark.parametrize(
+    ("mg_dl", "expected"),
+    [
+        (70, FULL),
+        (69.9, (0, ["low_glucose"])),
+        (39, (0, ["low_glucose"])),
+        *((code, (0, ["sensor_error"])) for code in (0, 5, 10, 12, 38)),
+        (400, FULL),
+        (401, (HABITUAL, ["high_marker"])),
+    ],
+)
+def test_the_newest_value(mg_dl, expected):
+    assert result(trace(mg_dl)) == expected
+
+
+def test_the_low_limit_can_be_raised():
+    verdict = judge(snapshot(trace(79)), limits=replace(LIMITS, low_mg_dl=80))
+    assert (verdict.dose_mu, verdict.reasons) == (0, (Rule.LOW_GLUCOSE.reason(80),))
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        trace(120, 39),
+        trace(120, 39)[::-1],
+        [Reading(NOW, 60), Reading(NOW, 120)],
+        [Reading(NOW, 120), Reading(NOW, 60)],
+        [Reading(ago(1), 60), Reading(ago(-4), 120)],
+        [Reading(ago(-1), 60), Reading(ago(-4), 120)],
+        [Reading(ago(1), 120), Reading(ago(-4), 60)],
+    ],
+)
+def test_no_other_reading_hides_a_low(readings):
+    assert result(readings) == (0, ["low_glucose"])
+
+
+def test_of_two_readings_at_one_time_the_lower_is_the_newest():
+    assert read_trace([Reading(NOW, 110), Reading(NOW, 120)], NOW, LIMITS).newest.mg_dl == 110
+
+
+def test_age():
+    assert result([Reading(ago(12), 150)]) == FULL
+    assert judge(snapshot([Reading(ago(12, 1), 150)])).reasons == (Rule.STALE_GLUCOSE.reason(12),)
+    assert result([Reading(ago(13), 60)]) == (0, ["low_glucose", "stale_glucose"])
+    assert result([]) == (0, ["no_glucose"])
+
+
+def test_a_future_reading_is_set_aside():
+    assert result([Reading(ago(-5), 150)]) == FULL
+    assert result([Reading(ago(-5, -1), 150)]) == (0, ["no_glucose", "future_reading"])
+    assert result([*trace(90), Reading(ago(-720), 401)]) == (6000, ["future_reading"])
+
+
+def test_no_reading_gives_an_empty_trace():
+    found = read_trace([], NOW, LIMITS)
+    assert (found.newest, found.trend_mg_dl_per_min, found.doubts, found.needs_person) == (
+        None,
+        None,
+        (),
+        False,
+    )
+
+
+@pytest.mark.parametrize(
+    ("readings", "falling"),
+    [
+        (trace(109, 99), True),
+        (trace(108.9, 99), False),
+        (trace(110, 100), False),
+        (trace(100, 100, 100, 90), True),
+        (trace(125, 95, every_min=15), True),
+        (trace(133, 99, every_min=17), True),
+        (trace(139, 99, every_min=17.1), False),
+        (trace(107, 99, every_min=4), True),
+        (trace(107, 99, every_min=3.9), False),
+    ],
+)
+def test_falling_fast_allows_no_correction_and_needs_a_person(readings, falling):
+    verdict = judge(snapshot(readings))
+    assert outcome(verdict) == ((HABITUAL, ["falling_fast"]) if falling else FULL)
+    assert verdict.needs_person is falling
+
+
+@pytest.mark.parametrize(
+    ("earlier", "low"),
+    [
+        (Reading(ago(30), 69), True),
+        (Reading(ago(30, 1), 69), False),
+        (Reading(ago(5), 70), False),
+        (Reading(ago(5), 5), True),
+    ],
+)
+def test_a_recent_low_allows_no_correction_and_needs_a_person(earlier, low):
+    verdict = judge(snapshot([earlier, *trace(80)]))
+    assert outcome(verdict) == ((HABITUAL, ["recent_low"]) if low else FULL)
+    assert verdict.needs_person is low
+
+
+@pytest.mark.parametrize(
+    ("readings", "flat"),
+    [
+        (trace(*[289, 291] * 5), True),
+        (trace(*[289, 291.1] * 5), False),
+        (trace(*[290] * 9), False),
+        (trace(280, *[290] * 10), True),
+        (trace(*[290] * 12, every_min=4), True),
+        (trace(*[290] * 12, every_min=3.99), False),
+        (trace(*[290] * 4, every_min=17), True),
+        (trace(*[290] * 4, every_min=17.1), False),
+    ],
+)
+def test_a_flat_trace_allows_no_correction(readings, flat):
+    verdict = judge(snapshot(readings))
+    assert outcome(verdict) == ((HABITUAL, ["flat_trace"]) if flat else FULL)
+    assert not verdict.needs_person
+
+
+@pytest.mark.parametrize(
+    ("readings", "jumps"),
+    [
+        (trace(260, 300), False),
+        (trace(260, 301), True),
+        (trace(301, 260), True),
+        (trace(120, 150), False),
+        (trace(119, 150), True),
+        (trace(150, 119), False),
+        (trace(260, 300, every_min=1), False),
+        (trace(260, 301, every_min=1), True),
+        (trace(180, 300, every_min=15), False),
+        (trace(179, 300, every_min=15), True),
+        (trace(110, 220, 222, 224, 226), True),
+        (trace(110, 220, 222, 224, 226, 228), False),
+        (trace(401, 200), True),
+    ],
+)
+def test_a_jumping_trace_allows_no_correction(readings, jumps):
+    assert result(readings) == ((HABITUAL, ["jumping_trace"]) if jumps else FULL)
+
+
+def test_a_step_from_low_is_a_jump_and_one_from_an_error_code_is_not():
+    assert result(trace(39, 150))[1] == ["recent_low", "jumping_trace"]
+    assert result(trace(38, 150))[1] == ["recent_low"]
+
+
+def test_a_doubt_never_raises_a_dose_to_the_habit():
+    assert result(trace(401), wanted_u=2)[0] == 2000
+
+
+def test_copies_and_markers_stay_out_of_the_trend():
+    readings = trace(130, 120, 110)
+    copies = [Reading(reading.time_s - 2, reading.mg_dl) for reading in readings]
+    assert read_trace([*copies, *readings], NOW, LIMITS).trend_mg_dl_per_min == pytest.approx(-2, abs=0.01)
+    assert read_trace(trace(39, 401, 100, 105), NOW, LIMITS).trend_mg_dl_per_min == 1
+    assert read_trace(trace(100, 120, 110), NOW, LIMITS).trend_mg_dl_per_min == 1
+    assert read_trace(trace(390, 401), NOW, LIMITS).trend_mg_dl_per_min is None
+
+
+@pytest.mark.parametrize(
+    ("readings", "allowed"),
+    [
+        (trace(90, 90), True),
+        (trace(85, 89.9), False),
+        (trace(96, 95), False),
+        (trace(95), False),
+        ([Reading(ago(20), 95), Reading(ago(15), 99)], False),
+        ([], False),
+    ],
+)
+def test_a_second_offer_waits_for_glucose_that_is_up_and_not_falling(readings, allowed):
+    assert allows_second_offer(read_trace(readings, NOW, LIMITS)) is allowed
