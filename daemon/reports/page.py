@@ -27,9 +27,10 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccd3dc }
 figure { margin: 1.2rem 0; overflow-x: auto }
 img { max-width: 100% }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .7rem; text-align: right }
+th, td { padding: .2rem .55rem; text-align: right }
 th { border-bottom: 2px solid #ccd3dc; vertical-align: bottom }
-.words { text-align: left }
+td { white-space: nowrap }
+.words { text-align: left; white-space: normal }
 tbody tr:nth-child(even) { background: #f2f5f8 }
 figcaption, footer { color: #525d6b; font-size: 14px; margin: .4rem 0 }
 summary { cursor: pointer; font-weight: 600; margin: .6rem 0 }

@@ -4,17 +4,19 @@ import argparse
 import json
 from collections.abc import Iterable
 from pathlib import Path
+from textwrap import fill
 
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.reports import page
 from bolusd.hil.study import tables
 from bolusd.hil.study.arms import ARMS
 from bolusd.hil.study.protocols import PROTOCOLS
-from bolusd.hil.study.report import write_report
+from bolusd.hil.study.report import write_relearning_report, write_report
 from bolusd.hil.study.summary import Json, summarise
 from bolusd.hil.study.trials import POPULATIONS, Plan, run_study
 from bolusd.hil.study.workers import all_cores
 
+TEXT_COLUMNS = 120
 MAX_SEEDS = 256
 MAX_WORKERS = 1024
 
@@ -44,6 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the patients' model (default uva-padova)",
     )
     add("--people", nargs="+", default=(), metavar="NAME", help="only these, such as child#008 (default all)")
+    add(
+        "--relearning",
+        action="store_true",
+        help="instead, run four weeks of daily relearning from three carb ratios",
+    )
     add("--workers", type=int, default=all_cores(), metavar="N", help="processes (default one a core)")
     add(
         "--report",
@@ -58,6 +65,22 @@ def run(args: argparse.Namespace) -> None:
     plan = _plan(args)
     if args.report:
         page.check_target(args.report)
+    (_relearning if args.relearning else _trials)(plan, args)
+
+
+def _relearning(plan: Plan, args: argparse.Namespace) -> None:
+    if args.arms or args.protocols:
+        raise BadInput("--relearning has its own arms and protocol, so it takes no --arms or --protocols.")
+    from bolusd.hil.study.relearning import run_relearning
+
+    summary = run_relearning(plan, args.workers)
+    if args.report:
+        write_relearning_report(args.report, summary)
+    _show(summary, [tables.of_relearning(summary)], args.json)
+
+
+def _trials(plan: Plan, args: argparse.Namespace) -> None:
+    if args.report:
         page.require_plots()
     runs, strengths = run_study(plan, args.workers)
     summary = summarise(plan, runs, strengths)
@@ -95,6 +118,10 @@ def _show(summary: Json, some: Iterable[tables.Table], as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary, allow_nan=False))
         return
-    print(tables.introduction(summary))
+    print(fill(tables.introduction(summary), TEXT_COLUMNS))
     for header, rows, caption in some:
-        print(f"\n{caption}\n{page.text_table(header, rows)}".replace(tables.FIGURE_SPACE, " "))
+        print(
+            f"\n{fill(caption, TEXT_COLUMNS)}\n{page.text_table(header, rows)}".replace(
+                tables.FIGURE_SPACE, " "
+            )
+        )

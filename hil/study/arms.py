@@ -15,11 +15,19 @@ from bolusd.hil.patients.calculator import calculated_u
 from bolusd.hil.patients.diets import Serving
 from bolusd.hil.study.ward import LIMITS, Answer, Chart
 from bolusd.safety.glucose import READING_PERIOD_S, read_trace
+from bolusd.safety.limits import Limits
 from bolusd.safety.records import Meal
 
 CALCULATOR, TUNED, RESPONSE = "calculator", "tuned-calculator", "response"
 PRESETS = {"stepwise-published": PUBLISHED, "stepwise-relative": RELATIVE}
-ARMS = (CALCULATOR, TUNED, *PRESETS, RESPONSE)
+ARMS = {
+    CALCULATOR: "carbs / CR + (glucose − 140) / CF − 4-hour IOB, with the person's own CR and CF, and no gate",
+    TUNED: "the same, with the CR that in hindsight gives this person the most time in range in this protocol",
+    "stepwise-published": "the paper's method with its Table 1, which includes a maximum of 15 U",
+    "stepwise-relative": "the paper's method with the penalty on insulin relative to the mean training dose",
+    RESPONSE: "the product's default method",
+}
+PUBLISHED_LIMITS = replace(LIMITS, max_bolus_u=15)
 SHOWN_READINGS = int(READINGS_S / READING_PERIOD_S) + 2
 
 
@@ -42,17 +50,20 @@ class ByProduct:
 
     method: Method
     use_carbs: bool = True
+    limits: Limits = LIMITS
     offers_again: bool = True
     failed_validation: bool = False
 
     def __call__(self, chart: Chart, serving: Serving, now_s: float) -> Answer:
         history = _as_told(chart.history(SHOWN_READINGS), self.use_carbs)
         carbs_g = serving.announced_g if self.use_carbs else None
-        situation = situation_at(history, now_s, carbs_g, LIMITS, meal_time_s=chart.time_at(serving.minute))
-        dose_u = decide(situation, self.method, LIMITS).dose_u
+        situation = situation_at(
+            history, now_s, carbs_g, self.limits, meal_time_s=chart.time_at(serving.minute)
+        )
+        dose_u = decide(situation, self.method, self.limits).dose_u
         if dose_u > 0:
             return Answer(dose_u)
-        for_glucose = bool(read_trace(situation.snapshot.readings, now_s, LIMITS).refusals)
+        for_glucose = bool(read_trace(situation.snapshot.readings, now_s, self.limits).refusals)
         return Answer(0.0, refused=True, offer_again=for_glucose and self.offers_again)
 
 
@@ -72,7 +83,8 @@ class Learner:
             self._stepwise = self._stepwise or fit_unvalidated(
                 clean(history, None, self.use_carbs), self.use_carbs
             )
-            return ByProduct(replace(self._stepwise, preset=PRESETS[arm]), self.use_carbs)
+            limits = PUBLISHED_LIMITS if PRESETS[arm] is PUBLISHED else LIMITS
+            return ByProduct(replace(self._stepwise, preset=PRESETS[arm]), self.use_carbs, limits)
         if self._response is None:
             model = train(history, RESPONSE, self.use_carbs)
             self._response = ByProduct(

@@ -24,12 +24,13 @@ PERCENTILES = (5, 25, 50, 75, 95)
 GLUCOSE_AXIS_MG_DL = (30, 400)
 PLOT_CAPTION = (
     "True glucose over all people and seeds: the median, with the 25–75% band shaded and the 5% and 95% curves "
-    "thin. The grey band is 70–180 mg/dL. Below, the boluses: median, quartiles and 5–95% where meals are set."
+    "thin. The dashes mark 70 and 180 mg/dL. Below, the boluses: median, quartiles and 5–95% where meals are set."
 )
 
 
 def write_report(path: Path, plan: Plan, runs: Runs, summary: Json) -> None:
-    parts = [page.paragraph(tables.introduction(summary)), *html_tables(tables.headlines(summary))]
+    parts = [page.paragraph(tables.introduction(summary))]
+    parts += _html([tables.of_arms(plan.arms), *tables.headlines(summary)])
     # The last arm is the one on trial. The others are folded away, to keep the page short.
     *others, last = [arm for arm in plan.arms if arm != CALCULATOR] or [CALCULATOR]
     for key, protocol in summary["protocols"].items():
@@ -41,12 +42,17 @@ def write_report(path: Path, plan: Plan, runs: Runs, summary: Json) -> None:
             page.folded(f"Plot of {arm}", [page.figure(percentile_plot(plan, runs, key, arm), PLOT_CAPTION)])
             for arm in others
         ]
-        parts += html_tables(tables.of_cohorts(key, protocol))
-        parts.append(page.folded("Each person", html_tables([tables.of_people(key, protocol)])))
+        parts += _html(tables.of_cohorts(key, protocol))
+        parts.append(page.folded("Each person", _html([tables.of_people(key, protocol)])))
     page.write(path, "bolusd: in-silico study", parts)
 
 
-def html_tables(some: Iterable[tables.Table]) -> list[page.Html]:
+def write_relearning_report(path: Path, summary: Json) -> None:
+    parts = [page.paragraph(tables.introduction(summary)), *_html([tables.of_relearning(summary)])]
+    page.write(path, "bolusd: relearning", parts)
+
+
+def _html(some: Iterable[tables.Table]) -> list[page.Html]:
     return [page.table(*table) for table in some]
 
 
@@ -54,10 +60,11 @@ def percentile_plot(plan: Plan, runs: Runs, key: str, arm: str) -> "Figure":
     """The paper's figure, for one arm beside the calculator: a column for each cohort."""
     groups = cohorts(plan)
     figure = page.new_figure(11, 4.2)
-    axes = figure.subplots(2, len(groups), sharex=True, sharey="row", squeeze=False, height_ratios=(3, 1))
+    axes = figure.subplots(2, len(groups), sharex=True, squeeze=False, height_ratios=(3, 1))
     shown = [one for one in plan.arms if one in (CALCULATOR, arm)]
     for (glucose, insulin), (cohort, names) in zip(axes.T, groups.items(), strict=True):
-        glucose.axhspan(70, 180, color="#e9ecef", zorder=0)
+        for limit_mg_dl in (70, 180):
+            glucose.axhline(limit_mg_dl, color="black", linewidth=0.6, linestyle="--")
         for place, one in enumerate(shown):
             pooled = [run for name in names for run in runs[key, one, name]]
             _draw_glucose(glucose, pooled, one)
@@ -68,8 +75,9 @@ def percentile_plot(plan: Plan, runs: Runs, key: str, arm: str) -> "Figure":
         insulin.set_xticks(hours, [f"{(START_HOUR + hour) % 24:02}:00" for hour in hours])
         glucose.set(title=tables.COHORT_TITLES[cohort].capitalize(), ylim=GLUCOSE_AXIS_MG_DL)
         glucose.set_xlim(0, 24 * PROTOCOLS[key].trial_days)
+        insulin.set_ylim(bottom=0)
     axes[0, 0].set_ylabel("Glucose (mg/dL)")
-    axes[1, 0].set(ylabel="Bolus (U)", ylim=(0, None))
+    axes[1, 0].set_ylabel("Bolus (U)")
     axes[0, 0].legend(loc="upper left", frameon=False)
     return figure
 
@@ -88,7 +96,7 @@ def _draw_boluses(axes: "Axes", runs: Sequence[Run], arm: str, place: int | None
     """With a `place` beside each set meal, the spread of its doses. Without, every bolus."""
     if place is None:
         points = np.array([bolus for run in runs for bolus in run.boluses]).reshape(-1, 2)
-        axes.scatter(*points.T, s=2, color=COLOURS[arm], alpha=0.3, linewidths=0)
+        axes.scatter(points[:, 0], points[:, 1], s=2, color=COLOURS[arm], alpha=0.3, linewidths=0)
         return
     meals_h = runs[0].meals_h
     for meal_h, next_h in zip(meals_h, (*meals_h[1:], np.inf), strict=True):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bolusd.daemon.reports.metrics import LABELS
-from bolusd.hil.study.arms import CALCULATOR, TUNED
+from bolusd.hil.study.arms import ARMS, CALCULATOR, TUNED
 from bolusd.hil.study.protocols import PROTOCOLS
 from bolusd.hil.study.summary import COUNTS, Json
 
@@ -40,9 +40,37 @@ def introduction(summary: Json) -> str:
     which = f"seed {seeds[0]}" if len(seeds) == 1 else f"seeds {seeds[0]} to {seeds[-1]}"
     return (
         f"Virtual patients of the {summary['physiology']} model, {which}. Figures are of true glucose. "
-        "All arms have the same meals and sensor noise. The product's methods learn from one week and dose "
+        "All arms have the same meals and sensor noise. The product's methods first learn from one week, and dose "
         f"through its gate, with at most {summary['max_bolus_u']:g} U a bolus and {summary['max_iob_u']:g} U "
         "on board. Nobody takes rescue food."
+    )
+
+
+def of_arms(arms: Sequence[str]) -> Table:
+    return Table(["Arm", "Doses by"], [[arm, ARMS[arm]] for arm in arms], "")
+
+
+def of_relearning(summary: Json) -> Table:
+    rows = [
+        [
+            f"{row['carb_ratio_factor']:.0%}",
+            COHORT_TITLES[row["cohort"]],
+            *map(_ranges, (row["on_calculator"], *row["weeks"], row["weeks_on_first_model"][-1])),
+            f"{row['gain_points']:+.1f}",
+            f"{min(row['people_gain_points'].values()):+.1f}",
+            f"{row['models_accepted']:.1f}",
+            verdict(row["met"]),
+        ]
+        for row in summary["relearning"]
+    ]
+    weeks = [f"Week {number}" for number, _ in enumerate(summary["relearning"][0]["weeks"], 1)]
+    return Table(
+        ["CR", "Cohort", "Calculator", *weeks, "First model", "Gain", "Least", "Accepted", "Target"],
+        rows,
+        "Percent of time in range / under 70 in free living: a week on the calculator at this share of the person's "
+        "CR, then daily relearning. First model is the last week without relearning. Gain is the points in range "
+        "above that, and Least the smallest of any person. Accepted is the mean count of new models. From a wrong CR "
+        "the target is any gain; from the right one, a loss of at most a point.",
     )
 
 

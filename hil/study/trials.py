@@ -28,7 +28,7 @@ SEVEN_O_CLOCK = slice((7 - diets.START_HOUR) * 60 // PERIOD_MIN, None, DAY_MIN /
 @dataclass(frozen=True, slots=True)
 class Plan:
     seeds: Sequence[int]
-    arms: Sequence[str] = ARMS
+    arms: Sequence[str] = tuple(ARMS)
     protocols: Sequence[str] = tuple(PROTOCOLS)
     physiology: str = "uva-padova"
     names: Sequence[str] = ()  # everybody, if none
