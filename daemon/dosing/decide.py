@@ -9,7 +9,6 @@ from typing import Any
 
 from bolusd.daemon.dosing.method import Advice, CannotAdvise, Forecast, Method, Situation
 from bolusd.safety.gate import Request, Verdict, review
-from bolusd.safety.insulin import round_down_mu
 from bolusd.safety.limits import FORECAST_LOW_FROM_MIN, Limits
 from bolusd.safety.reasons import Reason, Rule
 from bolusd.safety.records import MU_PER_U, StepBand
@@ -70,7 +69,7 @@ def decision_json(decision: Decision, id: str, status: str) -> dict[str, Any]:
 @lru_cache(maxsize=8)
 def pump_doses_u(steps: tuple[StepBand, ...], max_bolus_u: float) -> tuple[float, ...]:
     """Every dose that the pump can give, from 0 to the maximum bolus."""
-    top_mu = round_down_mu(max_bolus_u, steps)
+    top_mu = math.floor(round(max_bolus_u * MU_PER_U, 6))
     doses_mu = [0]
     above_mu = 0
     for band in steps:

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -172,16 +173,16 @@ class _Forecasts:
     def __init__(
         self, chain: Chain, lags: Array, carbs_g: float | None, doses_u: Sequence[float], widening: float
     ) -> None:
-        self._predict = lambda some_u: predict(chain, lags, np.array(some_u, dtype=float), carbs_g)
+        self._predict = partial(predict, chain, lags, carbs_g=carbs_g)
         self._doses_u = doses_u
-        self._means, self._sds = self._predict(doses_u)
+        self._means, self._sds = self._predict(np.array(doses_u))
         self._widening = widening
 
     def moments(self, dose_u: float) -> tuple[Array, Array]:
         index = bisect_left(self._doses_u, dose_u)
         if dose_u in self._doses_u[index : index + 1]:
             return self._means[index], self._sds[index]
-        means, sds = self._predict([dose_u])
+        means, sds = self._predict(np.array([dose_u]))
         return means[0], sds[0]
 
     def at(self, dose_u: float) -> Forecast:

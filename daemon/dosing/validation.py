@@ -1,6 +1,6 @@
 """How a model did on meals that it had not seen."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from bolusd.safety.reasons import Reason
 
@@ -23,6 +23,11 @@ class Validation:
     widening: float  # the factor on every SD that is shown
     unit_effect_mg_dl: float  # at its largest within the forecast; negative where insulin lowers glucose
     ten_grams_effect_mg_dl: float | None  # None for a model without carbohydrate counts
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if not isinstance(value, int | float) and (name, value) != ("ten_grams_effect_mg_dl", None):
+                raise ValueError(f"{name} is not a number")
 
     @property
     def skill(self) -> float:

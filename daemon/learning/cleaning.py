@@ -201,7 +201,7 @@ def _habit(meals: Sequence[DosedMeal]) -> Habit:
 def _what_is_missing(history: History, meals: int, dosed: int, traced: int) -> str:
     need = (
         f"Too little data: training needs {MIN_MEALS} meals, each with a bolus within 30 min and CGM "
-        f"readings around it. There are {traced}, so {MIN_MEALS - traced} more are needed."
+        f"readings around it. There are {traced}: add {MIN_MEALS - traced} more."
     )
     series = {
         "glucose (glucose_mg_dl)": history.readings,
@@ -216,5 +216,5 @@ def _what_is_missing(history: History, meals: int, dosed: int, traced: int) -> s
         )
     return (
         f"{need} Of {meals} meals, {dosed} are of {MIN_MEAL_G:g} g or more with a bolus, "
-        f"and {dosed - traced} of those lack trusted readings. Add more days."
+        f"and {dosed - traced} of those lack trusted readings."
     )

@@ -63,7 +63,7 @@ class Evidence:
 
     def linear_mean(self, theta: Array) -> Array:
         """The most probable slopes, and the intercept last."""
-        return LINEAR_SD**2 * self._basis.T @ self._factor(theta)[1] @ self._targets
+        return np.asarray(LINEAR_SD**2 * self._basis.T @ self._factor(theta)[1] @ self._targets)
 
     def _factor(self, theta: Array) -> tuple[Array, Array, float]:
         signal = np.exp(2 * theta[-2] - 0.5 * (self._squares @ np.exp(-2 * theta[:-2])))

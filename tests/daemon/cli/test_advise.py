@@ -1,0 +1,120 @@
+import json
+import math
+import re
+import sys
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from bolusd.daemon.cli import main
+from bolusd.daemon.history.history_file import write_history
+from bolusd.daemon.learning.cleaning import during
+from tests.daemon.dosing.examples import DAY, START_S, week
+
+PEOPLE = ["azt1d-5", "azt1d-6", "azt1d-12", "t1d-uom-2301", "t1d-uom-2306", "t1d-uom-2308", "t1d-uom-2313"]
+LATER_MEALS = 5  # of six in the last two days: one had no bolus
+
+
+@pytest.fixture
+def advise(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def advise(*flags, history=None, status=0):
+        write_history(history or week(), tmp_path / "history.csv")
+        assert main(["advise", "history.csv", *flags]) == status
+        out, err = capsys.readouterr()
+        return json.loads(out) if "--json" in flags else out + err
+
+    return advise
+
+
+def test_each_meal_gets_what_recommend_would_have_said_before_it(advise, tmp_path, capsys):
+    result = advise("--train-days=5", "--json")
+    meal = result["meals"][1]
+    meal_s = datetime.fromisoformat(meal["time"]).timestamp()
+    before = replace(during(week(), START_S, meal_s - 1), readings=week().readings)
+    write_history(before, tmp_path / "before.csv")
+    assert main(["train", "history.csv", "--out=m.json", "--until", result["model"]["until"]]) == 0
+    capsys.readouterr()
+    question = ["--at", meal["time"], f"--carbs={meal['carbs_g']}", f"--dose={meal['given_u']}", "--json"]
+    assert main(["recommend", "--model=m.json", "--history=before.csv", *question]) == 0
+    decision = json.loads(capsys.readouterr().out)
+    assert (meal["dose_u"], meal["iob_u"]) == (decision["dose_u"], decision["iob_u"])
+    assert meal["forecast"]["mean_mg_dl"] == pytest.approx(decision["forecast"]["mean_mg_dl"], abs=0.11)
+
+
+def test_the_summary_follows_from_the_meals(advise):
+    result = advise("--train-days=5", "--method=stepwise", "--json")
+    times_s, values = zip(*((r.time_s, r.mg_dl) for r in week().readings), strict=True)
+    rows = []
+    for meal in result["meals"]:
+        minutes, mean, sd = map(np.array, meal["forecast"].values())
+        read = np.interp(datetime.fromisoformat(meal["time"]).timestamp() + 60 * minutes, times_s, values)
+        rows.append([mean - read, meal["glucose_mg_dl"] - read, sd])
+    errors, last, sds = np.hstack(rows)
+    summary = result["summary"]
+    assert summary["meals"] == len(rows) == LATER_MEALS
+    assert summary["rmse_ratio"] == pytest.approx(math.hypot(*errors) / math.hypot(*last), abs=0.01)
+    assert summary["band_coverage"] == pytest.approx(np.mean(abs(errors) <= 1.645 * sds), abs=0.03)
+    ratios = [meal["dose_u"] / meal["given_u"] for meal in result["meals"]]
+    assert summary["median_dose_ratio"] == pytest.approx(np.median(ratios), abs=0.001)
+
+
+def test_the_report_is_one_file_with_every_meal_and_claims_no_outcome(advise, tmp_path):
+    text = advise("--train-days=5", "--report=advice.html", "--show-unit=mmol/L")
+    html = (tmp_path / "advice.html").read_text()
+    assert "shows no outcome" in text
+    assert "shows no outcome" in html
+    assert len(re.findall(r"<td[^>]*>\w+ 2026-03-0[78] ", html)) == LATER_MEALS
+    assert set(re.findall(r'(?:src|href)="(.{10})', html)) == {"data:image"}
+    assert "Glucose, mmol/L" in html
+
+
+def test_learning_starts_where_the_meals_do(advise):
+    late = replace(week(), meals=during(week(), START_S + 2 * DAY, math.inf).meals)
+    result = advise("--train-days=4", "--method=stepwise", "--json", history=late)
+    assert result["model"]["meals"] >= 10
+    assert min(meal["time"] for meal in result["meals"]) > result["model"]["until"] > "2026-03-07"
+
+
+def test_meals_after_the_sensor_ended_are_refused_and_not_scored(advise):
+    blind = replace(week(), readings=during(week(), START_S, START_S + 5 * DAY).readings)
+    text = advise("--train-days=5", "--method=stepwise", "--report=advice.html", history=blind)
+    assert f"{LATER_MEALS} would have had no dose" in text
+    assert "No later meal has CGM readings" in text
+
+
+@pytest.mark.parametrize(
+    ("flags", "missing", "words"),
+    [
+        ([], {}, "lower --train-days"),
+        (["--train-days=2"], {}, "Raise --train-days"),
+        (["--train-days=0"], {}, "--train-days"),
+        ([], {"meals": ()}, "no meals"),
+        ([], {"boluses": ()}, "no insulin"),
+        (["--report=history.csv"], {}, "the history itself"),
+        (["--report=absent/advice.html"], {}, "absent"),
+    ],
+)
+def test_what_is_missing_is_named(advise, flags, missing, words):
+    assert words in advise(*flags, history=replace(week(), **missing), status=2)
+
+
+def test_only_the_report_needs_the_plot_extra(advise, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert "`plot`" in advise("--report=advice.html", status=1)
+    assert "90% band" in advise("--train-days=5", "--method=stepwise")
+
+
+def test_real_people_get_a_forecast_and_stepwise_shows_its_known_fault(shared, capsys):
+    raising = 0
+    for name in PEOPLE:
+        assert main(["advise", str(shared / "people" / f"{name}.csv"), "--method=stepwise", "--json"]) == 0
+        result = json.loads(capsys.readouterr().out)
+        assert all(meal["forecast"] for meal in result["meals"] if meal["glucose_mg_dl"])
+        assert result["summary"]["scored"] >= 80
+        assert result["summary"]["rmse_ratio"] < 1.2
+        raising += result["summary"]["insulin_raises_forecast"]
+    assert raising > 100
