@@ -35,6 +35,8 @@ class Source(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Started:
+    """The settings hold until the next start. They name the files of secrets, never their content."""
+
     version: str
     settings: dict[str, Any]
 

@@ -1,6 +1,8 @@
 """A journal read as a person's history, for relearning and export."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from operator import attrgetter
 from zoneinfo import ZoneInfo
 
@@ -8,49 +10,43 @@ from bolusd.daemon.daily import utc_offset_s
 from bolusd.daemon.history.records import History
 from bolusd.daemon.loop import entries
 from bolusd.daemon.loop.doses import insulin_given
-from bolusd.daemon.loop.entries import Entry
 from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.ledger import Ledger
+from bolusd.daemon.loop.ledger import Case, Ledger
 from bolusd.daemon.loop.watch import SAME_TIME_S
-from bolusd.safety.records import BasalRate, Meal, Reading
+from bolusd.safety.records import BasalRate, Reading
 
 _time_s = attrgetter("time_s")
 
 
-def journal_history(journal: Journal, zone: ZoneInfo, since_s: float = float("-inf")) -> History:
+@dataclass(frozen=True, slots=True)
+class Past:
+    history: History
+    cases: tuple[Case, ...]
+
+
+def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) -> Past:
     """Everything at the time it was journalled with. A delivery that is still uncertain counts in full."""
     ledger = Ledger()
     readings: list[Reading] = []
-    basal: list[BasalRate] = []
-    for time_s, entry in _entries(journal, since_s):
+    basal: dict[float, BasalRate] = {}
+    for row in journal.rows(after_seq=0 if since_s is None else _last_seq_before(journal, since_s)):
+        entry = journal.entry_in(row)
         if isinstance(entry, entries.CgmRead):
             readings += entry.readings
         elif not isinstance(entry, entries.ClockStepped):
-            ledger.apply(time_s, entry)
-            basal += entry.basal if isinstance(entry, entries.PumpRead) else ()
-        # A decision's inputs are large, and only the last few can still matter.
-        while len(ledger.cases) > 50:
-            del ledger.cases[next(iter(ledger.cases))]
-    boluses = [item.dose for item in insulin_given(ledger, None, float("inf"))]
-    meals: list[Meal] = sorted(ledger.eaten.values(), key=_time_s)
-    times_s = sorted(map(_time_s, (*readings, *boluses, *meals, *basal)))
-    rates = {rate.time_s: rate for rate in basal}.values()
-    return History(
-        tuple(_each_once(readings)),
-        tuple(boluses),
-        tuple(meals),
-        tuple(sorted(rates, key=_time_s)),
-        tuple(_offset_changes(times_s, zone)),
-    )
+            ledger.apply(row.time_s, entry)
+        if isinstance(entry, entries.PumpRead):
+            basal |= {rate.time_s: rate for rate in entry.basal}
+    boluses = tuple(item.dose for item in insulin_given(ledger, None, math.inf))
+    meals = tuple(sorted(ledger.eaten.values(), key=_time_s))
+    rates = tuple(sorted(basal.values(), key=_time_s))
+    offsets = _offset_changes(sorted(map(_time_s, (*readings, *boluses, *meals, *rates))), zone)
+    history = History(tuple(_each_once(readings)), boluses, meals, rates, tuple(offsets))
+    return Past(history, tuple(ledger.cases.values()))
 
 
-def _entries(journal: Journal, since_s: float) -> Iterator[tuple[float, Entry]]:
-    first_seq = 0
-    if since_s > float("-inf"):
-        first_seq = next((row.seq for row in journal.rows_newest_first() if row.time_s < since_s), 0)
-    for row in journal.rows(after_seq=first_seq):
-        if row.kind not in ("Confirmed", "Alarms", "Started", "ModelStored"):
-            yield row.time_s, journal.entry_in(row)
+def _last_seq_before(journal: Journal, time_s: float) -> int:
+    return next((row.seq for row in journal.rows_newest_first() if row.time_s < time_s), 0)
 
 
 def _each_once(readings: list[Reading]) -> Iterator[Reading]:

@@ -13,7 +13,7 @@ from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.loop.controller import Controller
 from bolusd.daemon.loop.entries import Relearned
-from bolusd.daemon.loop.past import journal_history
+from bolusd.daemon.loop.past import read_past
 from bolusd.safety.records import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ class Relearner:
         try:
             self.close()
             self._folder.mkdir(mode=0o700)
-            write_history(journal_history(controller.book.journal, settings.zone, since_s), files[0])
+            write_history(read_past(controller.book.journal, settings.zone, since_s).history, files[0])
             save_model(controller.model, files[1])
             with (
                 (self._folder / "answer").open("wb") as answer,

@@ -1,0 +1,66 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.loop.book import restore
+from bolusd.daemon.loop.entries import Logged
+from bolusd.daemon.loop.journal import Journal, JournalDamaged, JournalError
+from tests.daemon.loop.rig import Rig
+
+
+@pytest.fixture
+def path(tmp_path):
+    rig = Rig(tmp_path, mode="auto")
+    rig.meal(50)
+    rig.journal.close()
+    return rig.settings.journal
+
+
+def reopen(path):
+    with closing(Journal(path, create=True)) as journal:
+        return restore(journal)
+
+
+@pytest.mark.parametrize("keep", [0, 10, 4096, -4096, -100, -1])
+def test_a_journal_cut_short_is_refused_and_left_as_it_is(path, keep):
+    content = path.read_bytes()[:keep]
+    path.write_bytes(content)
+    with pytest.raises(JournalDamaged, match="Move it aside"):
+        reopen(path)
+    assert path.read_bytes() == content
+
+
+def test_an_altered_dose_is_found_at_start_up(path):
+    assert [attempt.delivery.programmed_mu for attempt in reopen(path).unsettled] == [5000]
+    path.write_bytes(path.read_bytes().replace(b'"programmed_mu":5000', b'"programmed_mu":1000'))
+    with pytest.raises(JournalDamaged, match="does not match its hash"):
+        reopen(path)
+
+
+def test_another_programs_database_and_a_newer_format_are_left_alone(path, tmp_path):
+    with closing(sqlite3.connect(tmp_path / "other")) as db:
+        db.execute("CREATE TABLE entries (x)")
+    with pytest.raises(JournalDamaged, match="not a bolusd journal"):
+        reopen(tmp_path / "other")
+    with closing(sqlite3.connect(path)) as db:
+        db.execute("PRAGMA user_version = 2")
+    with pytest.raises(BadInput, match="newer bolusd"):
+        reopen(path)
+
+
+def test_a_journal_removed_under_the_daemon_takes_no_more_entries(path):
+    with closing(Journal(path)) as journal:
+        path.unlink()
+        with pytest.raises(JournalError):
+            journal.append(0, Logged("tester", 1, None))
+
+
+def test_a_restart_rebuilds_the_same_ledger(tmp_path):
+    rig = Rig(tmp_path, mode="auto")
+    rig.meal(50)
+    rig.controller.log(1, 15)
+    rig.wait(20, mg_dl=60)
+    rig.meal(30)
+    assert restore(rig.journal) == rig.controller.ledger
