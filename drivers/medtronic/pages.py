@@ -1,7 +1,7 @@
 """Fetching history: the newest page every time, and each older one only once."""
 
 from bolusd.drivers.device import CodecError
-from bolusd.drivers.medtronic.history import PAGES, Kind, Page, bolus_fields, decode_page
+from bolusd.drivers.medtronic.history import PAGES, Kind, Page, Record, bolus_fields, decode_page
 from bolusd.drivers.medtronic.messages import Model
 from bolusd.drivers.medtronic.radio import TRIES, Radio, RadioError
 from bolusd.drivers.medtronic.timeline import LATE_S, Timeline, lay_out
@@ -55,16 +55,17 @@ class PageReader:
 
     def _may_grow(self, full_pages: list[Page], timeline: Timeline, now_s: float) -> bool:
         """The one change that a full page can see is a running bolus, which is updated in place."""
-        for entry in timeline.entries:
-            if entry.record.kind == Kind.BOLUS:
-                bolus = bolus_fields(entry.record, self.model)
-                if (
-                    bolus.delivered_mu < bolus.programmed_mu
-                    and entry.time_s + bolus.duration_s + LATE_S > now_s
-                    and any(entry.record in page.records for page in full_pages)
-                ):
-                    return True
-        return False
+        return any(self._is_partial(record) for page in full_pages for record in page.records) and any(
+            entry.time_s + bolus_fields(entry.record, self.model).duration_s + LATE_S > now_s
+            for entry in timeline.entries
+            if self._is_partial(entry.record)
+        )
+
+    def _is_partial(self, record: Record) -> bool:
+        if record.kind != Kind.BOLUS:
+            return False
+        bolus = bolus_fields(record, self.model)
+        return bolus.delivered_mu < bolus.programmed_mu
 
 
 def _after(page: Page, known: list[Page]) -> list[Page]:

@@ -100,7 +100,7 @@ class MedtronicPump:
             suspended=before.status.suspended or after.status.suspended,
             bolusing=before.status.bolusing or after.status.bolusing or dropped,
             alarm=therapy.standing_alarm(entries) or _unready(settings, before.status, after.status),
-            history_fault=timeline.fault or clock_fault or _temp_fault(temp, temp_basals, now_s),
+            history_fault=clock_fault or timeline.fault or _temp_fault(temp, temp_basals, now_s),
             boluses=therapy.boluses(entries, model, since_s),
             temp_basals=temp_basals,
             scheduled_basal=therapy.scheduled_basal(entries, since_s),

@@ -31,10 +31,12 @@ class Timeline:
 
 
 @dataclass(frozen=True, slots=True)
-class _Change:
-    old_stamp_s: int
-    new_stamp_s: int
-    running: tuple[Entry, ...]  # boluses on record that may have been running at the time
+class _Setting:
+    """The stamps that the clock went through between two changes."""
+
+    first_stamp_s: float
+    last_stamp_s: float
+    shift_s: float
 
 
 def lay_out(pages: Iterable[Page], model: Model, now_stamp_s: int, now_s: float) -> Timeline:
@@ -66,7 +68,9 @@ class _Walk:
         self._shift_s = 0.0
         self._newest_s = -math.inf
         self._old_stamp_s: int | None = None
-        self._change: _Change | None = None
+        self._set_stamp_s = -math.inf
+        self._earlier_settings: list[_Setting] = []
+        self._running: list[Entry] = []  # boluses on record that may have been running at the last change
 
     def take(self, record: Record, stamp_s: int) -> None:
         if record.kind == Kind.BOLUS:
@@ -99,22 +103,25 @@ class _Walk:
         if self._old_stamp_s is None:
             self.undated_doubt = CLOCK_LOST
             return
-        running = tuple(
+        self._running = [
             entry
             for entry in self.entries
-            if entry.record.kind == Kind.BOLUS
-            and entry.time_s + self._span_s(entry.record) >= self._old_stamp_s - self._shift_s
-        )
-        self._change = _Change(self._old_stamp_s, new_stamp_s, running)
+            if entry.record.kind == Kind.BOLUS and entry.time_s + self._span_s(entry.record) >= self._newest_s
+        ]
+        self._earlier_settings.append(_Setting(self._set_stamp_s, self._old_stamp_s, self._shift_s))
+        self._set_stamp_s = new_stamp_s
         self.clock_steps_s[record.data] = new_stamp_s - self._old_stamp_s
         self._shift_s += new_stamp_s - self._old_stamp_s
 
     def _take_bolus(self, record: Record, stamp_s: int) -> None:
-        time_s, span_s, change = stamp_s - self._shift_s, self._span_s(record), self._change
-        if change and change.old_stamp_s - span_s <= stamp_s <= min(
-            change.old_stamp_s, change.new_stamp_s - 1
-        ):
-            time_s += change.new_stamp_s - change.old_stamp_s  # begun before the change, written after it
+        """It may have begun before a change of the clock. Take the latest time that its stamp allows."""
+        span_s, present = self._span_s(record), _Setting(self._set_stamp_s, math.inf, self._shift_s)
+        possible_s = (
+            stamp_s - setting.shift_s
+            for setting in (*self._earlier_settings, present)
+            if setting.first_stamp_s <= stamp_s <= setting.last_stamp_s
+        )
+        time_s = max(possible_s, default=stamp_s - self._shift_s)
         entry = Entry(time_s, record)
         if not self._merged(entry, stamp_s):
             self.entries.append(entry)
@@ -123,7 +130,7 @@ class _Walk:
     def _merged(self, entry: Entry, stamp_s: int) -> bool:
         """Fold a second listing of a bolus into the first. Where it is not certainly that, both count."""
         second = bolus_fields(entry.record, self._model)
-        for earlier in self._change.running if self._change else ():
+        for earlier in self._running:
             first = bolus_fields(earlier.record, self._model)
             if (first.programmed_mu, first.duration_s) != (second.programmed_mu, second.duration_s):
                 continue

@@ -1,0 +1,1 @@
+"""Clients written by others for the real devices, run against our emulators."""
