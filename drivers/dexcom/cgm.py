@@ -16,6 +16,7 @@ from bolusd.safety.records import Reading
 BAUD = 115_200
 REPLY_TIMEOUT_S = 1.5
 QUIET_S = 0.1
+TICK_S = 1.5
 ATTEMPTS = 3
 MAX_PAGES = 64  # four days or more
 LOW_MG_DL = 70
@@ -29,6 +30,7 @@ class DexcomCgm:
         self._clock = clock
         self._dating = Dating()
         self._in_step = False
+        self._clock_runs = False
 
     def read(self, since_s: float) -> list[Reading]:
         to_unix_s = self._clock.now_s() - self._clock.monotonic_s()
@@ -70,11 +72,13 @@ class DexcomCgm:
         self._in_step = True
 
     def _read_dated(self, since_s: float) -> list[tuple[float, GlucoseRecord]]:
+        if not self._clock_runs:
+            self._check_clock_runs()
         records = (record for record in self._newest_first(RecordType.GLUCOSE) if not record.backfilled)
         # The newest record is fetched before the time, so a sound clock never gives it a negative age.
         newest = list(islice(records, 1))
         polled_s = self._clock.monotonic_s()
-        receiver_s = codec.decode_system_time(self._ask(Command.SYSTEM_TIME))
+        receiver_s = self._system_time_s()
         live = self._dating.date(chain(newest, records), polled_s, receiver_s, since_s)
         if live and live[0][1].revision >= codec.BACKFILL_REVISION:
             # Trouble with old readings must not cost the new ones; the next poll asks again.
@@ -82,6 +86,21 @@ class DexcomCgm:
                 return [*live, *date_backfill(self._newest_first(RecordType.BACKFILL), live, since_s)]
             self._in_step = False
         return live
+
+    def _check_clock_runs(self) -> None:
+        """A stopped clock keeps the last reading young. Later polls see that by comparison; the first cannot."""
+        first_s, began_s = self._system_time_s(), self._clock.monotonic_s()
+        for _ in range(round(TICK_S / QUIET_S)):
+            drain(self._link, QUIET_S)
+            waited_s = self._clock.monotonic_s() - began_s
+            if self._system_time_s() != first_s:
+                break
+            if waited_s > TICK_S - 2 * QUIET_S:
+                raise DeviceError("its clock has stopped, so no reading's age is known; restart it")
+        self._clock_runs = True
+
+    def _system_time_s(self) -> int:
+        return codec.decode_system_time(self._ask(Command.SYSTEM_TIME))
 
     def _newest_first(self, record_type: RecordType) -> Iterator[GlucoseRecord]:
         numbers = codec.decode_page_range(self._ask(Command.PAGE_RANGE, record_type))

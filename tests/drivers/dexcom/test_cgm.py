@@ -87,6 +87,8 @@ def test_backfill_is_dated_when_it_was_measured_and_is_never_the_newest():
 @pytest.mark.parametrize("after", range(5))
 def test_one_spoiled_reply_at_any_step_is_overcome(fault, after):
     rig = Rig(values=range(100, 150))
+    rig.values()
+    rig.cgm.close()
     rig.receiver.arm(fault, after=after)
     assert rig.values() == list(range(100, 150))
 
@@ -114,6 +116,19 @@ def test_a_time_that_comes_minutes_late_does_not_make_a_reading_fresh():
     rig.receiver.receive = answer
     rig.clock.advance(895.5)
     assert rig.values() == [100]
+
+
+def test_a_stopped_clock_does_not_keep_a_reading_fresh():
+    rig = Rig(values=[100])
+    assert rig.values() == [100]
+    stopped = rig.receiver.receive(frame(b"", 0x22))
+    answer = rig.receiver.receive
+    rig.receiver.receive = lambda data: stopped if data[3] == 0x22 else answer(data)
+    for _ in range(100):
+        rig.clock.advance(2)
+        assert all(reading.time_s < rig.truth[100] + 7 for reading in rig.cgm.read(0))
+    with pytest.raises(DeviceError, match="clock has stopped"):
+        DexcomCgm(rig.link, rig.clock).read(0)
 
 
 def test_a_reading_from_the_future_is_never_used_even_when_its_time_comes():
@@ -188,7 +203,8 @@ def test_captured_pages_through_the_driver(shared):
     class Recording:
         def receive(self, request):
             start = (int.from_bytes(request[5:9], "little") - 1465) * 528
-            answers = {0x10: struct.pack("<II", 1465, 1468), 0x22: struct.pack("<I", newest_s + 120)}
+            system_s = newest_s + 120 + int(clock.monotonic_s())
+            answers = {0x10: struct.pack("<II", 1465, 1468), 0x22: struct.pack("<I", system_s)}
             return [Burst(frame({**answers, 0x0A: b"", 0x11: pages[start : start + 528]}[request[3]]))]
 
     clock = VirtualClock(START_S)
@@ -196,7 +212,7 @@ def test_captured_pages_through_the_driver(shared):
     assert [r.mg_dl for r in readings] == [
         r["glucose"] for r in entry["decoded_here"] if not r["display_only"]
     ]
-    assert clock.now_s() - readings[-1].time_s == pytest.approx(120, abs=1)
+    assert clock.now_s() - readings[-1].time_s == pytest.approx(121, abs=1)
 
 
 def test_over_a_pseudo_terminal_through_a_fault_and_a_replugging(tmp_path):
