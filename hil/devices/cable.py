@@ -40,10 +40,16 @@ class Wire:
     """Replies on their way to the host, in fragments, each as late as the baud rate makes it."""
 
     def __init__(
-        self, emulator: Emulator, baud: float = math.inf, fragment_bytes: int = 64, seed: int = 0
+        self,
+        emulator: Emulator,
+        baud: float = math.inf,
+        fragment_bytes: int = 64,
+        seed: int = 0,
+        speed: float = 1,
     ) -> None:
         self._emulator = emulator
-        self._byte_s = BITS_PER_BYTE / baud
+        self._speed = speed  # how many times as fast as a real device and line
+        self._byte_s = BITS_PER_BYTE / baud / speed
         self._fragment_bytes = fragment_bytes
         self._random = random.Random(seed)
         self._waiting: deque[tuple[float, Burst]] = deque()
@@ -60,7 +66,7 @@ class Wire:
             for due_s, burst in self._waiting
         )
         for burst in self._emulator.receive(request):
-            self._waiting.append((now_s + burst.delay_s, burst))
+            self._waiting.append((now_s + burst.delay_s / self._speed, burst))
 
     def arrived(self, now_s: float) -> bytes:
         """The next fragment, if one is due."""

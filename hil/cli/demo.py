@@ -1,0 +1,166 @@
+"""`bolusd-hil demo`."""
+
+import argparse
+import tempfile
+import textwrap
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from bolusd.daemon.dosing.model import Model
+from bolusd.daemon.dosing.validation import BAND_SD
+from bolusd.daemon.learning.train import train
+from bolusd.daemon.loop.views import Json, case_json
+from bolusd.daemon.reports.metrics import glucose_metrics
+from bolusd.hil.bench.day import SpedUpRig, sped_up_rig
+from bolusd.hil.bench.wearer import fasting_adult
+from bolusd.hil.devices.medtronic_faults import PumpFault
+from bolusd.hil.patients.patient import DAY_S, VirtualPatient
+from bolusd.safety.records import MINUTE_S, MU_PER_U, Reading
+
+START_S = datetime(2026, 3, 9, 7, tzinfo=UTC).timestamp()
+SETTLED_WITHIN_S = 10 * MINUTE_S
+WIDTH = 88
+INDENT = " " * 9
+CHART_STEP_MG_DL = 20
+READINGS_A_COLUMN = 4
+
+
+class Announcement(NamedTuple):
+    minute: int  # from 07:00
+    name: str
+    carbs_g: float
+    eaten: bool = True
+    loses_ack: bool = False
+
+
+DAY = (
+    Announcement(60, "Breakfast", 50),
+    Announcement(330, "Lunch", 70),
+    Announcement(340, "The same lunch, announced again by mistake", 70, eaten=False),
+    Announcement(720, "Dinner", 80, loses_ack=True),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The demo takes none."""
+
+
+def run(args: argparse.Namespace) -> None:
+    print("bolusd demo: a virtual adult and emulated devices. Research software, not a medical device.")
+    patient = fasting_adult(START_S)
+    model = _learn(patient)
+    _heading("2. A day of meals")
+    _say("The daemon reads a Dexcom receiver and a Medtronic pump over serial ports, in sped-up time.", "  ")
+    with tempfile.TemporaryDirectory(prefix="bolusd-demo-") as folder:
+        with sped_up_rig(Path(folder), patient, model) as rig:
+            for announcement in DAY:
+                rig.live_until(START_S + announcement.minute * MINUTE_S)
+                _meal(rig, announcement)
+            rig.live_until(START_S + DAY_S)
+        _summary(rig)
+
+
+def _learn(patient: VirtualPatient) -> Model:
+    _heading("1. Learning from a simulated week")
+    _say(f"{len(patient.readings):,} CGM readings and {len(patient.meals)} meals, dosed by calculator.", "  ")
+    model = train(patient.history())
+    found = model.validation
+    _say(
+        f"On meals held out from training, the model ({model.name}) forecasts two hours to within "
+        f"{found.rmse_mg_dl:.0f} mg/dL (RMSE). Repeating the last reading gives {found.last_reading_rmse_mg_dl:.0f}.",
+        "  ",
+    )
+    return model
+
+
+def _meal(rig: SpedUpRig, announcement: Announcement) -> None:
+    controller, now_s = rig.controller, rig.clock.now_s()
+    case = controller.meal(announcement.carbs_g, by="demo")
+    decision = case_json(case, controller.settings)
+    glucose = case.decided.situation.snapshot.readings[-1].mg_dl
+    print(f"\n  {_clock_time(now_s)}  {announcement.name}: {announcement.carbs_g:g} g")
+    _say(f"Glucose {glucose:.0f} mg/dL, insulin on board {decision['iob_u']:.1f} U.")
+    if announcement.eaten:
+        rig.wearer.patient.eat(announcement.carbs_g)
+    proposed = decision["status"] == "proposed"
+    _say(
+        f"Proposed dose: {decision['dose_u']:g} U.{_forecast(decision)}" if proposed else "Refused: no dose."
+    )
+    for reason in decision["reasons"]:
+        _say(f"Reason [{reason['code']}]: {reason['message']}")
+    if not proposed:
+        return
+    if not decision["reasons"]:
+        _say("Reasons: the best dose by the forecast; no safety rule reduced it.")
+    if announcement.loses_ack:
+        rig.stand.arm(PumpFault.LOST_BOLUS_ACK)
+        _say("The bench now makes the radio lose the pump's acknowledgement.")
+    status = controller.confirm(decision["id"], by="demo").status
+    rig.live_until(now_s + SETTLED_WITHIN_S)
+    delivered_u = case_json(case, controller.settings)["delivered_u"]
+    outcome = (
+        "It is not settled yet"
+        if delivered_u is None
+        else f"The pump's history settles it at {delivered_u:g} U"
+    )
+    _say(f"Confirmed; the delivery is marked {status}. {outcome}.")
+
+
+def _forecast(decision: Json) -> str:
+    forecast = decision["forecast"]
+    if not forecast or 120 not in forecast["minutes"]:
+        return ""
+    at = forecast["minutes"].index(120)
+    mean, half = forecast["mean_mg_dl"][at], BAND_SD * forecast["sd_mg_dl"][at]
+    return f" Forecast in 2 h: {mean:.0f} mg/dL (90% band {mean - half:.0f} to {mean + half:.0f})."
+
+
+def _summary(rig: SpedUpRig) -> None:
+    readings = [
+        reading for reading in rig.wearer.patient.readings if START_S <= reading.time_s < START_S + DAY_S
+    ]
+    metrics = glucose_metrics([reading.mg_dl for reading in readings])
+    boluses = [bolus for bolus in rig.wearer.pump.boluses() if bolus.time_s >= START_S]
+    _heading("3. The day's CGM trace, in mg/dL")
+    print(*_chart(readings, [bolus.time_s for bolus in boluses]), sep="\n")
+    print(f"\n  Time in range (70 to 180 mg/dL): {metrics['in_range_pct']:.1f}%")
+    print(
+        f"  Under 70: {metrics['under_70_pct']:.1f}%. Over 180: {metrics['over_180_pct']:.1f}%. "
+        f"Mean: {metrics['mean_mg_dl']:.0f} mg/dL."
+    )
+    total_u = sum(bolus.delivered_mu for bolus in boluses) / MU_PER_U
+    print(f"  The pump's own record: {len(boluses)} boluses, {total_u:g} U, for {len(DAY)} announcements.")
+    print("\nTo try it yourself, in real time: bolusd-hil devices --dir bench")
+
+
+def _chart(readings: Sequence[Reading], boluses_s: Sequence[float]) -> list[str]:
+    columns = readings[::READINGS_A_COLUMN]
+    levels = [round(reading.mg_dl / CHART_STEP_MG_DL) * CHART_STEP_MG_DL for reading in columns]
+    lines = [
+        f"  {row:3} |"
+        + "".join("*" if level == row else "." if row == 180 else " " for level in levels).rstrip()
+        for row in range(max(*levels, 200), min(*levels, 80) - 1, -CHART_STEP_MG_DL)
+    ]
+    column_s = DAY_S / len(columns)
+    dosed = {int((time_s - START_S) // column_s) for time_s in boluses_s}
+    lines.append(
+        "      +" + "".join("^" if column in dosed else "-" for column in range(len(columns))) + " ^ bolus"
+    )
+    lines.append(
+        "       " + "".join(f"{_clock_time(reading.time_s):12}" for reading in columns[::12]).rstrip()
+    )
+    return lines
+
+
+def _clock_time(time_s: float) -> str:
+    return f"{datetime.fromtimestamp(time_s, UTC):%H:%M}"
+
+
+def _heading(text: str) -> None:
+    print(f"\n{text}\n{'-' * len(text)}")
+
+
+def _say(text: str, indent: str = INDENT) -> None:
+    print(textwrap.fill(text, WIDTH, initial_indent=indent, subsequent_indent=indent), flush=True)

@@ -1,0 +1,145 @@
+"""`bolusd-hil devices`."""
+
+import argparse
+import shlex
+import signal
+import sys
+import textwrap
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from bolusd.daemon.dosing.model import save_model
+from bolusd.daemon.errors import BadInput, Failure
+from bolusd.daemon.history.history_file import write_history
+from bolusd.daemon.learning.train import train
+from bolusd.drivers.clock import SystemClock
+from bolusd.drivers.device import DeviceError
+from bolusd.drivers.mqtt.settings import BrokerSettings
+from bolusd.hil.bench import folder as files
+from bolusd.hil.bench.stands import FAULTS, MqttStand, SerialStand, Stand, is_occasional
+from bolusd.hil.bench.wearer import Wearer, fasting_adult
+from bolusd.safety.records import MINUTE_S
+
+TURN_S = 0.1
+REARM_S = 10 * MINUTE_S  # two readings, so that a fault on readings lets one through
+OWN_FLAGS = {"serial": ("cgm_port", "pump_port"), "mqtt": ("broker", "credentials", "rig")}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--dir", type=Path, required=True, help="where to put bolusd.toml, the model and delivered.jsonl")
+    add("--transport", choices=list(FAULTS), default="serial", help="how the devices talk (default serial)")
+    add(
+        "--fault",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="one of the faults below; repeatable",
+    )
+    add = parser.add_argument_group("hardware in the loop").add_argument
+    add("--cgm-port", metavar="PORT", help="serve the CGM on this serial port, not on a pseudo-terminal")
+    add("--pump-port", metavar="PORT", help="serve the pump's radio stick on this serial port")
+    add("--broker", metavar="HOST:PORT", help="use this MQTT broker, and start none")
+    add(
+        "--credentials",
+        type=Path,
+        metavar="FOLDER",
+        help="holds that broker's broker.crt, RIG-cgm.password and RIG-pump.password",
+    )
+    add("--rig", help="the rig's name on that broker (default rig1)")
+    for transport, names in FAULTS.items():
+        listed = textwrap.fill(", ".join(names), 76, break_on_hyphens=False)
+        parser.add_argument_group(f"{transport} faults", listed)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check(args)
+    login = _login(args)
+    signals: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, lambda received, _: signals.append(received))
+    with files.claimed(args.dir) as folder, ExitStack() as stack:
+        clock = SystemClock()
+        patient = fasting_adult(round(clock.now_s()) - 1)
+        history = patient.history()
+        wearer = Wearer(patient, clock, partial(files.note_delivery, folder))
+        files.begin(folder, wearer)
+        stand: Stand
+        if args.transport == "serial":
+            stand = SerialStand(stack, folder, wearer.pump, clock, args.cgm_port, args.pump_port)
+        else:
+            stand = MqttStand(stack, folder, wearer.pump, clock, login)
+        stand.show(wearer.live())
+        write_history(history, folder / files.HISTORY)
+        save_model(train(history), folder / files.MODEL)
+        remote = bool(args.cgm_port or args.pump_port or args.broker)
+        settings = files.write_settings(folder, wearer, stand.tables, portable=remote)
+        faults = list(dict.fromkeys(args.fault))
+        for fault in faults:
+            stand.arm(fault)
+        print("ready", flush=True)
+        print(f"Next, in another terminal: bolusd run --config {shlex.quote(str(settings))}", file=sys.stderr)
+        _serve(folder, wearer, stand, list(filter(is_occasional, faults)), signals)
+
+
+def _serve(folder: Path, wearer: Wearer, stand: Stand, occasional: Sequence[str], signals: list[int]) -> None:
+    armed_s = time.monotonic()
+    while True:
+        if signals:
+            if signals.pop(0) != signal.SIGUSR1:
+                return
+            try:
+                stand.interrupt()
+            except DeviceError as error:
+                raise Failure(str(error)) from None
+            print("The connections were interrupted.", file=sys.stderr)
+        if readings := wearer.live():
+            stand.show(readings)
+        for grams in files.take_meals(folder):
+            wearer.patient.eat(grams)
+            print(f"The patient eats {grams:g} g.", file=sys.stderr)
+        if time.monotonic() - armed_s >= REARM_S:
+            armed_s = time.monotonic()
+            for fault in occasional:
+                stand.arm(fault)
+        time.sleep(TURN_S)
+
+
+def _check(args: argparse.Namespace) -> None:
+    for fault in args.fault:
+        if fault not in FAULTS[args.transport]:
+            names = ", ".join(FAULTS[args.transport])
+            raise BadInput(f"the {args.transport} bench has no fault {fault!r}; choose from {names}")
+    for transport, flags in OWN_FLAGS.items():
+        for flag in flags:
+            if getattr(args, flag) is not None and transport != args.transport:
+                raise BadInput(f"--{flag.replace('_', '-')} needs --transport {transport}")
+    if args.broker is None and (args.credentials or args.rig):
+        raise BadInput("--credentials and --rig go with --broker")
+
+
+def _login(args: argparse.Namespace) -> Callable[[str], BrokerSettings] | None:
+    """Each role's way in to the user's broker, if one is named."""
+    if args.broker is None:
+        return None
+    host, _, port = args.broker.rpartition(":")
+    if not host or not port.isdecimal() or len(port) > 5:
+        raise BadInput("--broker must be HOST:PORT")
+    host, rig = host.strip("[]"), args.rig or "rig1"
+
+    def login(role: str) -> BrokerSettings:
+        if args.credentials is None:
+            return BrokerSettings(host, rig, int(port))
+        folder, user = args.credentials.resolve(), f"{rig}-{role}"
+        return BrokerSettings(host, rig, int(port), user, folder / f"{user}.password", folder / "broker.crt")
+
+    try:
+        login("pump")
+    except ValueError as error:
+        raise BadInput(f"--broker: {error}. See --credentials and --rig.") from None
+    return login
