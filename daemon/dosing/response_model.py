@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from bolusd.daemon.dosing.habit import SLOTS, Habit, slot_at
+from bolusd.daemon.dosing.response_course import COURSE_S, COURSE_TERMS, Course
 from bolusd.daemon.dosing.response_process import KNOTS, NOISES, RHYTHM_TERMS, Portion, Process
 from bolusd.daemon.dosing.trace import Array
 from bolusd.safety.records import Meal
@@ -27,6 +28,9 @@ class Diet:
         grams = self.usual_g[slot] if meal.carbs_g is None else meal.carbs_g
         return Portion(meal.time_s, grams if self.use_carbs else min(grams, self.usual_g[slot]), slot)
 
+    def habitual_u(self, portion: Portion) -> float:
+        return portion.grams * self.u_per_g(portion.slot)
+
     def u_per_g(self, slot: int) -> float:
         usual_g = self.usual_g[slot]
         return self.habit.dose_u(usual_g if self.use_carbs else None, slot) / usual_g
@@ -36,16 +40,25 @@ class Diet:
 class ResponseModel:
     diet: Diet
     process: Process
+    course: Course
+    lean: float  # how far the forecast that is shown moves towards the course; from 0 to under 1
     trained_until_s: float
 
     def to_json(self) -> dict[str, Any]:
-        process = {name: values.tolist() for name, values in asdict(self.process).items()}
-        return {"diet": asdict(self.diet), "process": process, "trained_until_s": self.trained_until_s}
+        return {
+            "diet": asdict(self.diet),
+            "process": {name: _rounded(values) for name, values in asdict(self.process).items()},
+            "course": {name: _rounded(values) for name, values in asdict(self.course).items()},
+            "lean": _rounded(self.lean),
+            "trained_until_s": self.trained_until_s,
+        }
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
         """Raises KeyError, TypeError or ValueError for anything that training could not have made."""
-        diet, process = fields["diet"], fields["process"]
+        diet, process, course = fields["diet"], fields["process"], fields["course"]
+        if not 0 <= fields["lean"] < 1:
+            raise ValueError("lean must be from 0 to under 1")
         return cls(
             Diet(
                 bool(diet["use_carbs"]),
@@ -57,10 +70,19 @@ class ResponseModel:
                 _numbers(process, "carb_curves", (len(SLOTS), KNOTS), above=0),
                 _numbers(process, "insulin_curve", (KNOTS,), above=0),
                 _numbers(process, "rhythm", (RHYTHM_TERMS,)),
-                _numbers(process, "variances", (len(NOISES),), above=0),
+                _numbers(process, "variances", (NOISES,), above=0),
             ),
+            Course(
+                float(_numbers(course, "level_mg_dl", (), above=0)),
+                _numbers(course, "weights", (COURSE_TERMS, len(COURSE_S))),
+            ),
+            float(fields["lean"]),
             float(_numbers(fields, "trained_until_s", ())),
         )
+
+
+def _rounded(values: Array | float) -> Any:
+    return np.vectorize(lambda value: float(f"{value:.5g}"))(values).tolist()
 
 
 def _numbers(fields: dict[str, Any], name: str, shape: tuple[int, ...], above: float = -math.inf) -> Array:

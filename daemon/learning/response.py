@@ -1,34 +1,52 @@
 """Train `response` on one person's history, and validate it on days held out of the fit."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any, Self
 
 import numpy as np
 
 from bolusd.daemon.dosing.habit import LUNCH_OR_DINNER, MEAL_BOLUS_S, SLOTS
+from bolusd.daemon.dosing.response_course import COURSE_S, Course, course_terms, leaned, return_to_level
 from bolusd.daemon.dosing.response_model import Diet, ResponseModel
-from bolusd.daemon.dosing.response_process import DAY_S, MEMORY_S, Inputs, Process, Trace, warp
+from bolusd.daemon.dosing.response_process import (
+    DAY_S,
+    HARMONICS,
+    LOOK_BACK_S,
+    MEMORY_S,
+    Inputs,
+    Prediction,
+    Trace,
+)
 from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.dosing.validation import Validation
-from bolusd.daemon.learning.cleaning import TWO_HOURS_S, DosedMeal, TrainingData
+from bolusd.daemon.learning.cleaning import DosedMeal, TrainingData
 from bolusd.daemon.learning.response_fit import Day, fit_days
 from bolusd.daemon.learning.scoring import score
 from bolusd.safety.records import HOUR_S
 
 DAY_BEGINS_S = 4 * HOUR_S  # in local time, so that no meal's response is cut in two
 NOMINAL_MEAL_G = 60.0
+# For each of the course's terms, how many meals the belief that it is zero is worth.
+COURSE_RIDGE = np.diag([8.0, *[20.0] * 2 * HARMONICS, 15.0])
+# The worse the process forecasts alone, the more the forecast leans on the usual course.
+LEAN_SKILLS, LEANS = (0.5, 0.85), (0.0, 0.75)
+
+HeldOut = Callable[[int], ResponseModel]  # from a day, a model that was not fitted to it
 
 
 def fit(data: TrainingData, use_carbs: bool) -> tuple[dict[str, Any], Validation]:
     """The model's parameters, and how it forecast each day's meals when fitted to the other days."""
-    diet = learn_diet(data, use_carbs)
-    evidence = Evidence.of(data, diet)
-    fitted = fit_days(list(evidence.days.values()), diet)
-    model = ResponseModel(diet, fitted.process(), float(data.time_s[-1]))
-    return model.to_json(), evidence.validate(model.process, fitted.process)
+    evidence = Evidence.of(data, learn_diet(data, use_carbs))
+    model, held_out = evidence.fit()
+    forecasts = evidence.forecast(held_out, evidence.meals)
+    model = replace(model, lean=lean_for(forecasts.validate(model).skill))
+    return model.to_json(), forecasts.validate(model)
+
+
+def lean_for(skill_alone: float) -> float:
+    return float(np.interp(skill_alone, LEAN_SKILLS, LEANS))
 
 
 def learn_diet(data: TrainingData, use_carbs: bool) -> Diet:
@@ -41,57 +59,108 @@ def learn_diet(data: TrainingData, use_carbs: bool) -> Diet:
 
 
 @dataclass(frozen=True, slots=True)
+class Checked:
+    """A meal whose forecast can be checked."""
+
+    meal: DosedMeal
+    day: int
+    local_s: float
+    last_mg_dl: float
+    read_mg_dl: Array  # at COURSE_S; NaN in a gap
+
+
+@dataclass(frozen=True, slots=True)
+class Forecasts:
+    meals: Sequence[Checked]
+    predictions: Sequence[Prediction]
+    courses_mg_dl: Sequence[Array]
+
+    def validate(self, model: ResponseModel) -> Validation:
+        """With the lean and the effects of `model`."""
+        pairs = zip(self.predictions, self.courses_mg_dl, strict=True)
+        means = np.hstack([leaned(one.mean_mg_dl, COURSE_S, course, model.lean) for one, course in pairs])
+        carb_curve = model.process.carb_curves[LUNCH_OR_DINNER]
+        return score(
+            means - np.hstack([meal.read_mg_dl for meal in self.meals]),
+            np.hstack([prediction.sd_mg_dl for prediction in self.predictions]),
+            np.hstack([meal.last_mg_dl - meal.read_mg_dl for meal in self.meals]),
+            len(self.meals),
+            -model.process.mg_dl_per_u,
+            10 * float(carb_curve.max()) if model.diet.use_carbs else None,
+        )
+
+
+@dataclass(frozen=True, slots=True)
 class Evidence:
     """A history as the process sees it."""
 
-    data: TrainingData
     diet: Diet
     trace: Trace
-    days: dict[float, Day]  # by their start
-    meals: list[tuple[DosedMeal, float]]  # those that can be checked, each with the start of its day
+    days: list[Day]
+    meals: list[Checked]
 
     @classmethod
     def of(cls, data: TrainingData, diet: Diet) -> Self:
         offset_at = data.history.utc_offset_s
-        trace = Trace(data.time_s, warp(data.mg_dl))
+        trace = Trace(data.time_s, data.mg_dl)
         inputs = Inputs.of(
             [diet.portion(meal, offset_at(meal.time_s)) for meal in data.meals], data.boluses, 0
         )
+        traced = data.traced_meals()
+        starts_s = np.array([meal.start_s for meal in traced])
         # One offset for every cut, so that the days never overlap.
-        origin_s = DAY_BEGINS_S - offset_at(data.time_s[0])
-        meals = [(meal, meal.start_s - (meal.start_s - origin_s) % DAY_S) for meal in data.traced_meals()]
-        # A day with no such meal is more likely a day without a diary than a fast.
-        meals = [(meal, round(start_s)) for meal, start_s in meals]
-        days = {
-            start_s: Day.of(
-                trace.between(start_s, start_s + DAY_S).thinned(),
-                inputs.between(start_s - MEMORY_S, start_s + DAY_S + HOUR_S, offset_at(start_s)),
+        origin_s = DAY_BEGINS_S - offset_at(starts_s[0])
+        # A day with no such meal is more likely a day without a diary than a fast, so it is left out.
+        dates, day_of_meal = np.unique((starts_s - origin_s) // DAY_S, return_inverse=True)
+        days = [
+            Day.of(
+                trace.between(day_s, day_s + DAY_S).thinned(),
+                inputs.between(day_s - MEMORY_S, day_s + DAY_S + HOUR_S, offset_at(day_s)),
             )
-            for start_s in sorted({start_s for _, start_s in meals})
-        }
-        return cls(data, diet, trace, days, meals)
-
-    def validate(
-        self, process: Process, without_day: Callable[[int], Process], after_s: float = -math.inf
-    ) -> Validation:
-        """Forecast each meal later than `after_s` by a process that was not fitted to its day."""
-        held_out = {start_s: without_day(index) for index, start_s in enumerate(self.days)}
-        checked = [
-            self._errors(held_out[day], self.days[day].inputs, meal)
-            for meal, day in self.meals
-            if meal.start_s > after_s
+            for day_s in dates * DAY_S + origin_s
         ]
-        errors, sds, last_reading_errors = np.hstack(checked)
-        ten_grams_mg_dl = (
-            10 * float(process.carb_curves[LUNCH_OR_DINNER].max()) if self.diet.use_carbs else None
-        )
-        return score(errors, sds, last_reading_errors, len(checked), -process.mg_dl_per_u, ten_grams_mg_dl)
+        last_mg_dl = data.mg_dl[np.searchsorted(data.time_s, starts_s, side="right") - 1]
+        read_mg_dl = data.glucose_at(starts_s[:, None] + COURSE_S)
+        meals = [
+            Checked(meal, day, meal.start_s + offset_at(meal.start_s), last, read)
+            for meal, day, last, read in zip(
+                traced, day_of_meal.tolist(), last_mg_dl, read_mg_dl, strict=True
+            )
+        ]
+        return cls(diet, trace, days, meals)
 
-    def _errors(self, process: Process, inputs: Inputs, meal: DosedMeal) -> Array:
-        """Rows of the forecast's error, its SD and the last reading's error. Later events are hidden."""
-        times_s = meal.start_s + TWO_HOURS_S[1:]
-        known = inputs.between(meal.start_s - MEMORY_S, meal.time_s + MEAL_BOLUS_S, inputs.utc_offset_s)
-        mean_mg_dl, sd_mg_dl = process.predict(self.trace, known, meal.start_s, times_s).in_mg_dl()
-        read_mg_dl = self.data.glucose_at(times_s)
-        last_mg_dl = self.data.mg_dl[np.searchsorted(self.data.time_s, meal.start_s, side="right") - 1]
-        return np.array([mean_mg_dl - read_mg_dl, sd_mg_dl, last_mg_dl - read_mg_dl])
+    def fit(self) -> tuple[ResponseModel, HeldOut]:
+        """The model of all the days, as yet with no lean, and those of all days but one."""
+        fitted, course_without = fit_days(self.days, self.diet), self._fit_course()
+        model = ResponseModel(
+            self.diet, fitted.process(), course_without(None), 0.0, float(self.trace.times_s[-1])
+        )
+        return model, lambda day: replace(model, process=fitted.process(day), course=course_without(day))
+
+    def forecast(self, held_out: HeldOut, meals: Sequence[Checked]) -> Forecasts:
+        """From what was known at each meal's start, and the dose that it was given."""
+        models = {day: held_out(day) for day in {checked.day for checked in meals}}
+        predictions, courses = [], []
+        for checked in meals:
+            model, inputs, start_s = models[checked.day], self.days[checked.day].inputs, checked.meal.start_s
+            known = inputs.between(
+                start_s - MEMORY_S, checked.meal.time_s + MEAL_BOLUS_S, inputs.utc_offset_s
+            )
+            past = self.trace.between(start_s - LOOK_BACK_S, start_s)
+            predictions.append(model.process.predict(past, known, start_s + COURSE_S))
+            courses.append(model.course.after(checked.local_s, checked.last_mg_dl))
+        return Forecasts(meals, predictions, courses)
+
+    def _fit_course(self) -> Callable[[int | None], Course]:
+        """Ridge regression at each lag, without the given day."""
+        level_mg_dl = float(self.trace.mg_dl.mean())
+        local_s, start_mg_dl, days = np.array([(m.local_s, m.last_mg_dl, m.day) for m in self.meals]).T
+        terms = course_terms(local_s, start_mg_dl, level_mg_dl)
+        read_mg_dl = np.array([meal.read_mg_dl for meal in self.meals])
+        excess_mg_dl = np.nan_to_num(read_mg_dl - return_to_level(start_mg_dl, level_mg_dl))
+
+        def without(day: int | None) -> Course:
+            kept = terms.T * (days != day)
+            return Course(level_mg_dl, np.linalg.solve(kept @ terms + COURSE_RIDGE, kept @ excess_mg_dl))
+
+        return without

@@ -13,7 +13,6 @@ from bolusd.daemon.dosing.response_process import (
     Inputs,
     Process,
     Trace,
-    background_kernels,
     curve_at,
     rhythm_terms,
 )
@@ -96,11 +95,10 @@ class _Terms:
     @classmethod
     def of(cls, day: Day, weights: Array, variances: Array) -> Self:
         times_s, knots = day.trace.times_s, np.exp(weights[:CURVE_WEIGHTS])
-        residuals = day.trace.warped - day.design @ np.concatenate([knots, weights[CURVE_WEIGHTS:]])
+        residuals = day.trace.mg_dl - day.design @ np.concatenate([knots, weights[CURVE_WEIGHTS:]])
         slopes = day.design.copy()
         slopes[:, :CURVE_WEIGHTS] *= knots
-        from_inputs = process_of(weights, variances).input_kernels(times_s, day.inputs)
-        kernels = np.concatenate([background_kernels(times_s), from_inputs])
+        kernels = process_of(weights, variances).kernels(times_s, day.inputs)
         inverse = np.linalg.inv(np.tensordot(variances, kernels, 1))
         return cls(residuals, slopes, kernels, inverse, inverse @ slopes)
 
