@@ -27,6 +27,14 @@ wheel: .venv/.lint
 mutants: .venv/.mutants
 	$(BIN)/python tests/safety/mutants.py
 
+study: .venv/.plot
+	mkdir -p build
+	$(BIN)/bolusd-hil study --report build/study.html
+
+# Needs Python 2.7 with pip.
+peers: .venv/.plain
+	$(BIN)/python -m bolusd.hil.peers build/peers
+
 clean:
 	rm -rf .venv build dist
 

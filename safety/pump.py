@@ -29,10 +29,17 @@ def mark_reservoir(pump: PumpState) -> ReservoirMark:
     )
 
 
+def is_same_reservoir(mark: ReservoirMark, pump: PumpState) -> bool:
+    return pump.pump_id == mark.pump_id and all(time_s <= mark.time_s for time_s in pump.rewinds_s)
+
+
 def unexplained_drop_mu(mark: ReservoirMark, pump: PumpState, basal_u: float) -> int:
-    """What left the reservoir since `mark` beyond the boluses and primes on record and `basal_u`."""
-    if pump.pump_id != mark.pump_id or any(time_s > mark.time_s for time_s in pump.rewinds_s):
-        return 0
+    """What left the same reservoir since `mark` beyond the boluses and primes on record and `basal_u`.
+
+    Negative if the level rose: a refill that history does not show proves that history is stale.
+    """
+    if pump.reservoir_mu > mark.reservoir_mu + RESERVOIR_SLACK_MU:
+        return mark.reservoir_mu - pump.reservoir_mu
     boluses_mu = sum(
         bolus.delivered_mu - mark.delivered_mu.get(bolus.key, 0)
         for bolus in pump.boluses
@@ -58,5 +65,6 @@ def pump_refusals(pump: PumpState | None, unexplained_mu: int, now_s: float) -> 
         (pump.alarm is not None, Rule.PUMP_ALARM.reason(pump.alarm)),
         (pump.history_fault is not None, Rule.PUMP_HISTORY_UNREADABLE.reason(pump.history_fault)),
         (unexplained_mu > 0, Rule.RESERVOIR_DROP.reason(unexplained_mu / MU_PER_U)),
+        (unexplained_mu < 0, Rule.RESERVOIR_RISE.reason()),
     )
     return [reason for found, reason in findings if found]

@@ -48,13 +48,20 @@ class Rule(Sentence):
     PUMP_SUSPENDED = "The pump is suspended. Resume it on the pump, then try again."
     PUMP_BOLUSING = "The pump is giving a bolus. Wait until it ends."
     PUMP_ALARM = "The pump is in alarm ({}). Deal with it on the pump."
-    PUMP_HISTORY_UNREADABLE = "The pump's history may lack insulin ({}). Check the pump's own records."
+    PUMP_HISTORY_UNREADABLE = (
+        "The pump's history may lack insulin ({}). If this lasts, dose on the pump itself: "
+        "it clears once the doubtful records are 10 h old."
+    )
     PUMP_HISTORY_STALE = "The pump was last read over 5 min ago. Check its battery, the radio and the link."
     PUMP_CLOCK = "The pump's clock and this computer's differ by {:.0f} s. Set the one that is wrong."
     RESERVOIR_SHORT = "The reservoir holds only {:g} U. Refill it."
     RESERVOIR_DROP = (
         "The reservoir fell by {:.2f} U that history does not explain. "
         "Check the pump, then record what it gave with `bolusd settle`."
+    )
+    RESERVOIR_RISE = (
+        "The reservoir was refilled, yet history does not show it and may lack boluses too. "
+        "Check the pump, then record any that are missing with `bolusd settle`."
     )
     UNSETTLED_DELIVERY = (
         "The last bolus of {:g} U is not yet in the pump's history. Do not repeat it. "

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bolusd.daemon.history.text import write_text
-from bolusd.daemon.loop.ledger import Case
+from bolusd.daemon.loop.case import Case
 from bolusd.daemon.loop.views import Json, case_json
 from bolusd.daemon.settings import Settings
 from bolusd.safety.glucose import read_trace

@@ -34,6 +34,7 @@ ALARM_OF_REASON = {
     "pump_suspended": "pump_suspended",
     "pump_history_unreadable": "pump_history",
     "reservoir_drop": "reservoir_drop",
+    "reservoir_rise": "pump_history",
     "pump_clock": "wrong_clock",
     "clock_unset": "wrong_clock",
     "clock_stepped": "wrong_clock",

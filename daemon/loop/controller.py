@@ -11,11 +11,12 @@ from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.loop import entries
 from bolusd.daemon.loop.alarms import update_alarms
 from bolusd.daemon.loop.book import Book
+from bolusd.daemon.loop.case import Case
 from bolusd.daemon.loop.entries import Attempt, Closed, Decided, Source, Status
 from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.ledger import Case
 from bolusd.daemon.loop.methods import method_of, ratios_at, starting_model
 from bolusd.daemon.loop.reasons import Hold, Note
+from bolusd.daemon.loop.reservoir import set_mark
 from bolusd.daemon.loop.watch import Watch
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import Settings
@@ -65,7 +66,7 @@ class Controller:
         """Everything that happens unasked. Call it every few seconds."""
         self.book.flush()
         self.watch.read(only_if_due=True)
-        self.ledger.forget_old(self.clock.now_s())
+        self.ledger.forget_old(self.clock.now_s(), self.watch.clock_is_trusted)
         self._close_lapsed()
         self._offer_again()
         update_alarms(self.settings, self.book, self.watch)
@@ -127,7 +128,7 @@ class Controller:
             raise BadInput(f"the amount must be from 0 to {MAX_LOGGED_U:g} U")
         self.watch.read()
         attempt, pump = next(iter(self.ledger.unsettled), None), self.watch.pump_state
-        if attempt is None and not self.watch.unexplained_mu:
+        if attempt is None and not self.ledger.reservoir.unexplained_mu:
             raise BadInput("nothing is waiting to be settled; record a pen dose with `bolusd log`")
         if (attempt and attempt.delivery.stage is Stage.SENT) or (pump and pump.bolusing):
             raise BadInput("the bolus may still be running or about to show in history; wait a few minutes")
@@ -136,7 +137,7 @@ class Controller:
             raise BadInput(
                 f"only {attempt.delivery.programmed_mu / MU_PER_U:g} U was commanded; check the amount"
             )
-        counted_mu = max(shown_mu, self.watch.unexplained_mu)
+        counted_mu = max(shown_mu, self.ledger.reservoir.unexplained_mu)
         # The surplus goes first: a crash in between then counts too much and not too little.
         if surplus_mu := counted_mu - (shown_mu if attempt else 0):
             self.book.commit(
@@ -144,8 +145,8 @@ class Controller:
             )
         if attempt:
             self.book.commit(replace(attempt, delivery=after_supervisor(attempt.delivery, shown_mu), by=by))
-        if not self.watch.pump_poll.fault:
-            self.watch.mark_reservoir()
+        if pump and not self.watch.pump_poll.fault:
+            set_mark(self.book, pump)
         return counted_mu / MU_PER_U
 
     def _propose(
@@ -192,7 +193,7 @@ class Controller:
         self.book.commit(entries.Confirmed(by, proposal, snapshot, self.settings.limits, verdict))
         if approval is None or pump is None:
             return
-        self.watch.mark_reservoir()
+        set_mark(self.book, pump)
         if self.is_interrupted():
             self.book.note(Closed(proposal.id, Status.REFUSED, Hold.INTERRUPTED.reason()))
             return

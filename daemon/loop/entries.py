@@ -67,6 +67,15 @@ class PumpRead:
     pump_id: str
     boluses: tuple[PumpBolus, ...] = ()
     basal: tuple[BasalRate, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class ReservoirChecked:
+    """What history does not explain and the level that showed it, or a new level to measure from."""
+
+    unexplained_mu: int = 0
+    time_s: float = 0.0
+    reservoir_mu: int = 0
     mark: ReservoirMark | None = None
 
 
@@ -176,6 +185,7 @@ Entry = (
     | Relearned
     | CgmRead
     | PumpRead
+    | ReservoirChecked
     | Logged
     | MealDue
     | Decided

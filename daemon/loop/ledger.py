@@ -4,13 +4,12 @@ from bisect import insort
 from dataclasses import dataclass, field, replace
 
 from bolusd.daemon.loop import entries
+from bolusd.daemon.loop.case import Case
 from bolusd.daemon.loop.entries import Alarm, Attempt, Decided, Entry, Source, Status
-from bolusd.daemon.loop.reasons import MISSING_GLUCOSE_CODES, outcome
-from bolusd.safety.delivery import Delivery, Stage
-from bolusd.safety.gate import Proposal
+from bolusd.daemon.loop.reasons import MISSING_GLUCOSE_CODES
+from bolusd.safety.delivery import Stage
 from bolusd.safety.limits import OFFER_AGAIN_S
 from bolusd.safety.pump import ReservoirMark
-from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Dose, Meal, PumpBolus, Reading
 
 LOOK_BACK_S = 24 * HOUR_S
@@ -18,56 +17,6 @@ LOOK_BACK_S = 24 * HOUR_S
 MEMORY_S = LOOK_BACK_S + 2 * HOUR_S
 # In `advise` mode, a meal counts as eaten once the person gives a bolus this soon after the advice.
 ADVICE_TAKEN_S = 30 * MINUTE_S
-
-
-@dataclass(slots=True)
-class Case:
-    """A decision and what has become of it."""
-
-    decided: Decided
-    time_s: float
-    status: Status
-    dose_mu: int
-    reasons: tuple[Reason, ...]
-    confirmed_by: str | None = None
-    delivery: Delivery | None = None
-    outcome: Reason | None = None
-    insulin_since: bool = False
-
-    @classmethod
-    def of(cls, decided: Decided) -> "Case":
-        now_s = decided.situation.snapshot.now_s
-        return cls(decided, now_s, decided.status, decided.verdict.dose_mu, decided.reasons)
-
-    @property
-    def meal(self) -> Meal:
-        return self.decided.situation.meal
-
-    def proposal(self) -> Proposal:
-        decided = self.decided
-        return Proposal(
-            decided.id, self.time_s, self.meal.carbs_g, decided.request, self.dose_mu, self.insulin_since
-        )
-
-    def confirm(self, confirmed: entries.Confirmed) -> None:
-        verdict = confirmed.verdict
-        self.confirmed_by, self.dose_mu = confirmed.by, verdict.dose_mu
-        notes = tuple(reason for reason in self.decided.reasons if reason not in self.decided.verdict.reasons)
-        self.reasons = verdict.reasons + notes
-        if not verdict.dose_mu:
-            self.status = Status.REFUSED
-
-    def follow(self, attempt: Attempt) -> None:
-        delivery = self.delivery = attempt.delivery
-        self.dose_mu = delivery.programmed_mu
-        if delivery.stage is not Stage.SETTLED:
-            self.status = Status.SENT if delivery.stage is Stage.SENT else Status.UNCERTAIN
-        else:
-            self.status = Status.DELIVERED if delivery.delivered_mu else Status.NOT_DELIVERED
-        self.outcome = outcome(delivery, attempt.detail)
-
-    def close(self, closed: entries.Closed) -> None:
-        self.status, self.dose_mu, self.reasons = closed.status, 0, (closed.reason,)
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +38,7 @@ class Ledger:
     last_basal: BasalRate | None = None
     last_mark: ReservoirMark | None = None
     steps_since_mark_s: float = 0.0
+    reservoir: entries.ReservoirChecked = field(default_factory=entries.ReservoirChecked)
     pen_doses: list[Dose] = field(default_factory=list)
     eaten: dict[str, Meal] = field(default_factory=dict)  # never a refused, cancelled or expired meal
     cases: dict[str, Case] = field(default_factory=dict)
@@ -96,18 +46,28 @@ class Ledger:
     uncovered: Uncovered | None = None
     paused_by: str | None = None
     stepped_s: float | None = None
+    downtimes: list[tuple[float, float]] = field(
+        default_factory=list
+    )  # when each began, and its seeming length
     alarms: tuple[Alarm, ...] = ()
+    last_entry_s: float | None = None
     revision: int = 0
 
     def apply(self, time_s: float, entry: Entry) -> None:
         self.revision += 1
         match entry:
+            case entries.Started() if self.last_entry_s is not None:
+                self._restarted(time_s, self.last_entry_s)
             case entries.CgmRead():
                 for reading in entry.readings:
                     insort(self.readings, reading, key=lambda r: r.time_s)
                 self.set_aside.update((reading.time_s, time_s) for reading in entry.set_aside)
             case entries.PumpRead():
                 self._pump_read(entry)
+            case entries.ReservoirChecked():
+                self.reservoir = entry
+                if entry.mark:
+                    self.last_mark, self.steps_since_mark_s = entry.mark, 0.0
             case entries.Logged():
                 self._logged(time_s, entry)
             case entries.Decided():
@@ -125,6 +85,7 @@ class Ledger:
                 self._clock_stepped(time_s, entry.step_s)
             case entries.Alarms():
                 self.alarms = entry.alarms
+        self.last_entry_s = time_s
 
     @property
     def mark(self) -> ReservoirMark | None:
@@ -140,23 +101,25 @@ class Ledger:
     def unsettled(self) -> list[Attempt]:
         return [attempt for attempt in self.attempts.values() if attempt.delivery.stage is not Stage.SETTLED]
 
-    def forget_old(self, now_s: float) -> None:
-        """Keeps memory flat. An unsettled delivery is never forgotten."""
+    def forget_old(self, now_s: float, clock_is_trusted: bool) -> None:
+        """Keeps memory flat. Insulin is forgotten only by a trusted clock, and an unsettled delivery never."""
         cut_s = now_s - MEMORY_S
         self.readings = [reading for reading in self.readings if reading.time_s >= cut_s]
         self.set_aside = {time_s: came_s for time_s, came_s in self.set_aside.items() if came_s >= cut_s}
-        self.records = {key: record for key, record in self.records.items() if record.time_s >= cut_s}
-        self.misdated &= self.records.keys()
-        self.pen_doses = [dose for dose in self.pen_doses if dose.time_s >= cut_s]
         self.eaten = {key: meal for key, meal in self.eaten.items() if meal.time_s >= cut_s}
         self.cases = {key: case for key, case in self.cases.items() if case.time_s >= cut_s}
-        self.attempts = {
-            key: attempt
-            for key, attempt in self.attempts.items()
-            if attempt.delivery.time_s >= cut_s or attempt.delivery.stage is not Stage.SETTLED
-        }
         if self.uncovered and now_s - self.uncovered.meal.time_s > OFFER_AGAIN_S:
             self.uncovered = None
+        if clock_is_trusted:
+            self.records = {key: record for key, record in self.records.items() if record.time_s >= cut_s}
+            self.misdated &= self.records.keys()
+            self.pen_doses = [dose for dose in self.pen_doses if dose.time_s >= cut_s]
+            self.downtimes = [downtime for downtime in self.downtimes if downtime[0] >= cut_s]
+            self.attempts = {
+                key: attempt
+                for key, attempt in self.attempts.items()
+                if attempt.delivery.time_s >= cut_s or attempt.delivery.stage is not Stage.SETTLED
+            }
 
     def _pump_read(self, read: entries.PumpRead) -> None:
         for record in read.boluses:
@@ -168,8 +131,6 @@ class Ledger:
             self.misdated.discard(key)
         if read.basal:
             self.last_basal = read.basal[-1]
-        if read.mark:
-            self.last_mark, self.steps_since_mark_s = read.mark, 0.0
 
     def _logged(self, time_s: float, logged: entries.Logged) -> None:
         if logged.insulin_u:
@@ -227,19 +188,37 @@ class Ledger:
         if self.uncovered and self.uncovered.decision_id == closed.id and closed.status is Status.CANCELLED:
             self.uncovered = None
 
-    def _clock_stepped(self, time_s: float, step_s: float) -> None:
-        """Insulin moves with the clock, so that no dose ages by a step.
+    def _restarted(self, time_s: float, stopped_s: float) -> None:
+        downtime_s = max(time_s - stopped_s, 0)
+        self.downtimes.append((stopped_s, downtime_s))
+        # If the clock had gone back and no pump has vouched for it since, it may simply be right again.
+        if (regained_s := min(downtime_s, -self.steps_since_mark_s)) > 0:
+            self._move_insulin(time_s, regained_s)
 
-        Readings are read afresh, and meals are forgotten: misdated food could enlarge a dose.
-        """
+    def _clock_stepped(self, time_s: float, step_s: float) -> None:
+        """Readings are read afresh, and meals are forgotten: misdated food could enlarge a dose."""
         self.stepped_s = time_s
-        self.readings, self.eaten, self.last_basal, self.uncovered = [], {}, None, None
-        self.misdated = set(self.records)
-        self.records = {key: replace(r, time_s=r.time_s + step_s) for key, r in self.records.items()}
-        self.pen_doses = [replace(dose, time_s=dose.time_s + step_s) for dose in self.pen_doses]
-        for key, attempt in self.attempts.items():
-            moved = replace(attempt.delivery, time_s=attempt.delivery.time_s + step_s)
-            self.attempts[key] = replace(attempt, delivery=moved)
+        self.readings, self.last_basal, self.uncovered = [], None, None
         for case in self.cases.values():
             case.time_s += step_s
+        self._move_insulin(time_s, step_s)
+
+    def _move_insulin(self, now_s: float, step_s: float) -> None:
+        """Insulin moves with the clock, so that no dose ages by a step."""
+        downtimes = self.downtimes
+
+        def moved(time_s: float) -> float:
+            if step_s > 0:
+                return min(time_s + step_s, now_s)
+            # A step back may undo a downtime that never was, the clock having started ahead.
+            doubtful_s = sum(length_s for began_s, length_s in downtimes if began_s >= time_s)
+            return min(time_s + step_s + doubtful_s, time_s, now_s)
+
+        self.eaten, self.misdated = {}, set(self.records)
+        self.records = {key: replace(r, time_s=moved(r.time_s)) for key, r in self.records.items()}
+        self.pen_doses = [replace(dose, time_s=moved(dose.time_s)) for dose in self.pen_doses]
+        for key, attempt in self.attempts.items():
+            delivery = replace(attempt.delivery, time_s=moved(attempt.delivery.time_s))
+            self.attempts[key] = replace(attempt, delivery=delivery)
+        self.downtimes = [(moved(began_s), length_s) for began_s, length_s in downtimes]
         self.steps_since_mark_s += step_s

@@ -9,9 +9,10 @@ from zoneinfo import ZoneInfo
 from bolusd.daemon.daily import utc_offset_s
 from bolusd.daemon.history.records import History
 from bolusd.daemon.loop import entries
+from bolusd.daemon.loop.case import Case
 from bolusd.daemon.loop.doses import insulin_given
 from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.ledger import Case, Ledger
+from bolusd.daemon.loop.ledger import Ledger
 from bolusd.daemon.loop.watch import SAME_TIME_S
 from bolusd.safety.records import BasalRate, Reading
 

@@ -6,9 +6,10 @@ from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import iso_time
 from bolusd.daemon.dosing.decide import Decision, decision_json
+from bolusd.daemon.loop.case import Case
 from bolusd.daemon.loop.controller import VERSION, Controller
 from bolusd.daemon.loop.entries import Alarm, Status
-from bolusd.daemon.loop.ledger import Case, Uncovered
+from bolusd.daemon.loop.ledger import Uncovered
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import Settings
 from bolusd.safety.gate import Snapshot, standing_refusals

@@ -13,6 +13,7 @@ from bolusd.daemon.loop.doses import insulin_given
 from bolusd.daemon.loop.entries import CgmRead, ClockStepped, PumpRead
 from bolusd.daemon.loop.ledger import LOOK_BACK_S
 from bolusd.daemon.loop.reasons import Hold
+from bolusd.daemon.loop.reservoir import compare_reservoir, renew_mark
 from bolusd.daemon.settings import Settings
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import Cgm, DeviceError, Pump
@@ -20,7 +21,6 @@ from bolusd.safety.delivery import after_pump_read
 from bolusd.safety.gate import Rig, Snapshot
 from bolusd.safety.glucose import is_future
 from bolusd.safety.limits import LIKE_MEAL_S, PUMP_CLOCK_ERROR_S
-from bolusd.safety.pump import mark_reservoir, unexplained_drop_mu
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Meal, PumpBolus, PumpState, Reading
 
@@ -30,7 +30,6 @@ CGM_POLL_S = MINUTE_S
 PUMP_POLL_S = 3 * MINUTE_S
 BUSY_POLL_S = 10.0
 BACKFILL_S = 3 * HOUR_S
-MARK_EVERY_S = 30 * MINUTE_S
 # Ages from a device's own clock wobble by seconds from one read to the next.
 SAME_TIME_S = 30.0
 CLOCK_STEP_S = 20.0
@@ -69,11 +68,15 @@ class Watch:
         self._offset_s = clock.now_s() - clock.monotonic_s()
         self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump")
         self.pump_state: PumpState | None = None
-        self.unexplained_mu = 0
         # A clock that starts behind the journal has stepped back. Assuming no time passed keeps all insulin.
         last = book.journal.last_row()
         if last and clock.now_s() < last.time_s - CLOCK_STEP_S:
             self._stepped(clock.now_s() - last.time_s)
+
+    @property
+    def clock_is_trusted(self) -> bool:
+        """Whether the pump's clock vouches for ours."""
+        return self.pump_state is not None and abs(self.pump_state.clock_error_s) <= PUMP_CLOCK_ERROR_S
 
     def check_clock(self) -> bool:
         """Whether the clock has run evenly since the last look."""
@@ -112,7 +115,12 @@ class Watch:
             tuple(item.dose for item in given),
             basal.extra(acting_s, now_s),
             tuple(item.meal for item in given if item.dose.time_s > now_s - LIKE_MEAL_S),
-            Rig(pump, deliveries, self.unexplained_mu, self._holds(now_s, basal.is_unknowable(acting_s))),
+            Rig(
+                pump,
+                deliveries,
+                ledger.reservoir.unexplained_mu,
+                self._holds(now_s, basal.is_unknowable(acting_s)),
+            ),
         )
 
     def situation(self, meal: Meal) -> Situation:
@@ -120,12 +128,6 @@ class Watch:
         eaten = tuple(sorted(self._ledger.eaten.values(), key=lambda earlier: earlier.time_s))
         offset_s = utc_offset_s(snapshot.now_s, self._settings.zone)
         return Situation(snapshot, meal, eaten, basal.ran if basal.schedule else (), offset_s)
-
-    def mark_reservoir(self) -> None:
-        """Measure later drops from the level just read."""
-        if pump := self.pump_state:
-            self._book.note(PumpRead(pump.pump_id, mark=mark_reservoir(pump)))
-            self.unexplained_mu = 0
 
     def _holds(self, now_s: float, basal_is_unknowable: bool) -> tuple[Reason, ...]:
         ledger = self._ledger
@@ -177,33 +179,17 @@ class Watch:
         pump = self._pump.read(self._clock.now_s() - LOOK_BACK_S)
         self._discard_if_stepped()
         self.pump_state = pump
-        clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
         basal = self._basal()
-        news = PumpRead(pump.pump_id, self._changed_records(pump, clocks_agree), self._new_basal(basal, pump))
+        news = PumpRead(pump.pump_id, self._changed_records(pump), self._new_basal(basal, pump))
         if news.boluses or news.basal:
             self._book.note(news)
-        # A level read during a bolus, or dated by a doubtful clock, proves nothing either way.
-        comparable = clocks_agree and not pump.bolusing and pump.history_fault is None
-        mark = self._ledger.mark
-        mark = mark if mark and pump.time_s - mark.time_s < LOOK_BACK_S - HOUR_S else None
-        if comparable:
-            self.unexplained_mu = (
-                unexplained_drop_mu(mark, pump, basal.total_u(mark.time_s, pump.time_s)) if mark else 0
-            )
-        self._settle(pump, reservoir_agrees=mark is not None and not self.unexplained_mu)
-        if comparable and not self.unexplained_mu and not self._ledger.unsettled and self._mark_is_due(pump):
-            self.mark_reservoir()
+        # A level read during a bolus or a refill, or dated by a doubtful clock, proves nothing either way.
+        steady = self.clock_is_trusted and not (pump.bolusing or pump.alarm or pump.history_fault)
+        explained = steady and compare_reservoir(self._book, pump, basal)
+        self._settle(pump, explained)
+        if steady:
+            renew_mark(self._book, pump, explained)
         return BUSY_POLL_S if self._ledger.unsettled or pump.bolusing else PUMP_POLL_S
-
-    def _mark_is_due(self, pump: PumpState) -> bool:
-        mark = self._ledger.mark
-        if (
-            mark is None
-            or mark.pump_id != pump.pump_id
-            or any(time_s > mark.time_s for time_s in pump.rewinds_s)
-        ):
-            return True
-        return not 0 <= pump.time_s - mark.time_s < MARK_EVERY_S or pump.reservoir_mu > mark.reservoir_mu
 
     def _settle(self, pump: PumpState, reservoir_agrees: bool) -> None:
         for attempt in self._ledger.unsettled:
@@ -212,14 +198,14 @@ class Watch:
                 log.info("delivery %s is %s", delivery.command_id, delivery.stage)
                 self._book.note(replace(attempt, delivery=delivery))
 
-    def _changed_records(self, pump: PumpState, clocks_agree: bool) -> tuple[PumpBolus, ...]:
+    def _changed_records(self, pump: PumpState) -> tuple[PumpBolus, ...]:
         changed = []
         for record in pump.boluses:
             key = (pump.pump_id, record.key)
             known = self._ledger.records.get(key)
             if known is None:
                 changed.append(record)
-            elif clocks_agree and (
+            elif self.clock_is_trusted and (
                 key in self._ledger.misdated or abs(record.time_s - known.time_s) > 2 * MINUTE_S
             ):
                 changed.append(replace(record, delivered_mu=max(record.delivered_mu, known.delivered_mu)))

@@ -170,7 +170,8 @@ def test_the_pumps_state(change, reason):
 def test_no_pump_a_reservoir_drop_and_the_daemons_holds():
     assert outcome(judge(rigged(None))) == (0, ["no_pump"])
     assert judge(rigged(unexplained_mu=300)).reasons == (Rule.RESERVOIR_DROP.reason(0.3),)
-    assert judge(rigged(unexplained_mu=1)).dose_mu == 0
+    assert outcome(judge(rigged(unexplained_mu=1))) == (0, ["reservoir_drop"])
+    assert outcome(judge(rigged(unexplained_mu=-1))) == (0, ["reservoir_rise"])
     assert outcome(judge(rigged(holds=(Reason("paused", ""),), readings=trace(60)))) == (
         0,
         ["low_glucose", "paused"],

@@ -4,6 +4,7 @@ from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.loop import entries
 from bolusd.daemon.loop.alarms import acknowledge
 from bolusd.daemon.loop.journal import JournalError
+from bolusd.safety.insulin import fraction_left
 from tests.daemon.loop.rig import Rig, codes
 
 
@@ -335,3 +336,48 @@ def test_impossible_carbohydrate_is_rejected_whole(auto, carbs_g):
     with pytest.raises(BadInput):
         auto.controller.log(1, carbs_g)
     assert (auto.commanded_u(), auto.status()["iob_u"]) == ([], 0)
+
+
+def refill(rig):
+    rig.pump.rewind(300_000)
+    rig.pump.prime(100)
+
+
+def test_a_refill_that_history_does_not_show_clears_no_doubt(auto):
+    auto.pump.bolus(3000, keypad=True)
+    auto.wait(90, step_min=5)
+    auto.radio.arm("frozen-history")
+    auto.radio.arm("lost-bolus-ack")
+    dose_u = auto.meal(50)["dose_u"]
+    auto.wait(5, running=False)
+    refill(auto)
+    auto.wait(20)
+    assert {"reservoir_rise", "unsettled_delivery"} <= codes(auto.meal(100))
+    assert auto.controller.settle(dose_u) == dose_u
+    assert auto.status()["can_dose"]
+
+
+def test_an_unexplained_drop_outlasts_a_refill_and_a_restart(rig):
+    rig.radio.arm("frozen-history")
+    rig.pump.bolus(3000, keypad=True)
+    rig.wait(8)
+    refill(rig)
+    rig.restart()
+    rig.wait(5)
+    assert "reservoir_drop" in codes(rig.meal())
+    assert rig.controller.settle(0) == pytest.approx(3, abs=0.15)
+
+
+@pytest.mark.parametrize(("while_running_h", "at_boot_h"), [(0, 3), (0, 1000), (-3, 0), (3, 0), (0, -3)])
+def test_no_pen_dose_ages_by_a_wrong_clock_across_a_restart(rig, while_running_h, at_boot_h):
+    rig.controller.log(4, None)
+    rig.wait(10)
+    rig.host.error_s = while_running_h * 3600
+    rig.wait(2)
+    rig.host.error_s = at_boot_h * 3600
+    rig.restart()
+    rig.wait(2)
+    rig.host.error_s = 0
+    rig.wait(6)
+    assert rig.status()["can_dose"]
+    assert 4 * fraction_left(20.5, 75, 360) < rig.status()["iob_u"] <= 4

@@ -1,0 +1,51 @@
+"""Holds the reservoir's level against the pump's history, which may be stale without saying so."""
+
+from dataclasses import replace
+
+from bolusd.daemon.loop.basal import Basal
+from bolusd.daemon.loop.book import Book
+from bolusd.daemon.loop.entries import ReservoirChecked
+from bolusd.daemon.loop.ledger import LOOK_BACK_S
+from bolusd.safety.pump import is_same_reservoir, mark_reservoir, unexplained_drop_mu
+from bolusd.safety.records import HOUR_S, MINUTE_S, PumpState
+
+MARK_EVERY_S = 30 * MINUTE_S
+WOBBLE_MU = 100
+
+
+def compare_reservoir(book: Book, pump: PumpState, basal: Basal) -> bool:
+    """Whether history explains the level. A drop stands until records explain it or a person settles it."""
+    mark, known = book.ledger.mark, book.ledger.reservoir
+    if mark is None or not is_same_reservoir(mark, pump) or pump.time_s - mark.time_s > LOOK_BACK_S - HOUR_S:
+        return False
+    found = ReservoirChecked(
+        unexplained_drop_mu(mark, pump, basal.total_u(mark.time_s, pump.time_s)),
+        pump.time_s,
+        pump.reservoir_mu,
+    )
+    if known.unexplained_mu > 0:
+        # Judge the level that showed the drop too, so that neither a refill nor passing time wears it away.
+        then = replace(pump, reservoir_mu=known.reservoir_mu)
+        still_mu = unexplained_drop_mu(mark, then, basal.total_u(mark.time_s, min(known.time_s, pump.time_s)))
+        if still_mu > max(found.unexplained_mu, 0):
+            found = replace(known, unexplained_mu=still_mu)
+    change_mu = abs(found.unexplained_mu - known.unexplained_mu)
+    if change_mu > WOBBLE_MU:
+        book.note(found)
+    return not found.unexplained_mu
+
+
+def renew_mark(book: Book, pump: PumpState, explained: bool) -> None:
+    """Now and then, so that small errors in the basal do not add up to a drop."""
+    ledger = book.ledger
+    if ledger.reservoir.unexplained_mu or ledger.unsettled:
+        return
+    if (
+        not (explained and ledger.mark and pump.time_s - ledger.mark.time_s < MARK_EVERY_S)
+        or ledger.steps_since_mark_s
+    ):
+        set_mark(book, pump)
+
+
+def set_mark(book: Book, pump: PumpState) -> None:
+    book.note(ReservoirChecked(mark=mark_reservoir(pump)))
