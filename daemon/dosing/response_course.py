@@ -13,7 +13,7 @@ from bolusd.daemon.dosing.response_process import RHYTHM_TERMS, STEP_S, rhythm_t
 from bolusd.daemon.dosing.trace import Array
 from bolusd.safety.records import HOUR_S, MINUTE_S
 
-COURSE_S = np.arange(1, 9) * STEP_S
+COURSE_S = np.linspace(STEP_S, 2 * HOUR_S, 8)
 COURSE_TERMS = RHYTHM_TERMS + 1
 RETURN_S = 90 * MINUTE_S
 START_SCALE_MG_DL = 40.0

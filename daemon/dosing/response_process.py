@@ -153,7 +153,8 @@ class Process:
 
     def _falls(self, times_s: Array, doses: Array) -> Array:
         """By time and dose."""
-        return doses[:, 1] * curve_at(self.insulin_curve, times_s[:, None] - doses[:, 0])
+        falls: Array = doses[:, 1] * curve_at(self.insulin_curve, times_s[:, None] - doses[:, 0])
+        return falls
 
 
 def curve_at(knots: Array, lags_s: Array) -> Array:
@@ -167,4 +168,6 @@ def rhythm_terms(local_s: Array) -> Array:
 
 def _matern(gaps: Array) -> Array:
     """Of order 3/2."""
-    return (1 + 3**0.5 * gaps) * np.exp(-(3**0.5) * gaps)
+    scaled = np.sqrt(3) * gaps
+    kernel: Array = (1 + scaled) * np.exp(-scaled)
+    return kernel

@@ -7,6 +7,7 @@ the rhythm.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bolusd.daemon.dosing.habit import SLOTS
 from bolusd.daemon.dosing.response_model import Diet
@@ -84,7 +85,7 @@ def weights_of(process: Process) -> Array:
     )
 
 
-def _departures(spread: Spread, log_shapes: Array, among: Array) -> Array:
+def _departures(spread: Spread, log_shapes: Array, among: NDArray[np.bool_]) -> Array:
     hours = np.tile(LAGS_MIN[1:-1] / 60, CURVES)
     slower = np.gradient(log_shapes, np.log(hours[:KNOTS]), axis=1).ravel()
     ages = np.log1p(hours) / spread.wiggle_length
