@@ -54,10 +54,7 @@ def claimed(path: Path) -> Iterator[Path]:
 def begin(folder: Path, wearer: Wearer) -> None:
     """Set an earlier run's records aside, unless its daemon still runs: then the pump remembers its doses."""
     if _daemon_is_running(folder):
-        for line in (folder / DELIVERED).read_text().splitlines():
-            bolus = json.loads(line)
-            time_s = datetime.fromisoformat(bolus["time"]).timestamp()
-            wearer.pump.preload(time_s, round(bolus["programmed_u"] * MU_PER_U))
+        _remember_doses(folder / DELIVERED, wearer)
     elif (folder / JOURNAL).exists() or _size(folder / DELIVERED):
         aside = next(path for number in count(1) if not (path := folder / f"earlier-{number}").exists())
         aside.mkdir()
@@ -122,6 +119,15 @@ def write_settings(
                 lines.append(f"{key} = {json.dumps(value, default=str, ensure_ascii=False)}\n")
     write_text(folder / SETTINGS, lines)
     return folder / SETTINGS
+
+
+def _remember_doses(path: Path, wearer: Wearer) -> None:
+    try:
+        for bolus in map(json.loads, path.read_text().splitlines()):
+            time_s = datetime.fromisoformat(bolus["time"]).timestamp()
+            wearer.pump.preload(time_s, round(bolus["programmed_u"] * MU_PER_U))
+    except (ValueError, KeyError, TypeError):
+        raise BadInput(f"{path} is damaged; stop the daemon to begin a new run") from None
 
 
 def _daemon_is_running(folder: Path) -> bool:

@@ -105,7 +105,7 @@ def _meal(rig: SpedUpRig, announcement: Announcement) -> None:
         if delivered_u is None
         else f"The pump's history settles it at {delivered_u:g} U"
     )
-    _say(f"Confirmed; the delivery is marked {status}. {outcome}.")
+    _say(f"Confirmed, and marked {status}. {outcome}.")
 
 
 def _forecast(decision: Json) -> str:

@@ -6,7 +6,7 @@ import signal
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -17,15 +17,14 @@ from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.learning.train import train
 from bolusd.drivers.clock import SystemClock
 from bolusd.drivers.device import DeviceError
-from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.hil.bench import folder as files
 from bolusd.hil.bench.stands import FAULTS, MqttStand, SerialStand, Stand, is_occasional
 from bolusd.hil.bench.wearer import Wearer, fasting_adult
+from bolusd.hil.cli.wiring import add_wiring, broker_login, check_wiring
 from bolusd.safety.records import MINUTE_S
 
 TURN_S = 0.1
 REARM_S = 10 * MINUTE_S  # two readings, so that a fault on readings lets one through
-OWN_FLAGS = {"serial": ("cgm_port", "pump_port"), "mqtt": ("broker", "credentials", "rig")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,25 +39,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="one of the faults below; repeatable",
     )
-    add = parser.add_argument_group("hardware in the loop").add_argument
-    add("--cgm-port", metavar="PORT", help="serve the CGM on this serial port, not on a pseudo-terminal")
-    add("--pump-port", metavar="PORT", help="serve the pump's radio stick on this serial port")
-    add("--broker", metavar="HOST:PORT", help="use this MQTT broker, and start none")
-    add(
-        "--credentials",
-        type=Path,
-        metavar="FOLDER",
-        help="holds that broker's broker.crt, RIG-cgm.password and RIG-pump.password",
-    )
-    add("--rig", help="the rig's name on that broker (default rig1)")
+    add_wiring(parser)
     for transport, names in FAULTS.items():
         listed = textwrap.fill(", ".join(names), 76, break_on_hyphens=False)
         parser.add_argument_group(f"{transport} faults", listed)
 
 
 def run(args: argparse.Namespace) -> None:
-    _check(args)
-    login = _login(args)
+    _check_faults(args)
+    check_wiring(args)
+    login = broker_login(args)
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
@@ -110,36 +100,8 @@ def _serve(folder: Path, wearer: Wearer, stand: Stand, occasional: Sequence[str]
         time.sleep(TURN_S)
 
 
-def _check(args: argparse.Namespace) -> None:
+def _check_faults(args: argparse.Namespace) -> None:
     for fault in args.fault:
         if fault not in FAULTS[args.transport]:
             names = ", ".join(FAULTS[args.transport])
             raise BadInput(f"the {args.transport} bench has no fault {fault!r}; choose from {names}")
-    for transport, flags in OWN_FLAGS.items():
-        for flag in flags:
-            if getattr(args, flag) is not None and transport != args.transport:
-                raise BadInput(f"--{flag.replace('_', '-')} needs --transport {transport}")
-    if args.broker is None and (args.credentials or args.rig):
-        raise BadInput("--credentials and --rig go with --broker")
-
-
-def _login(args: argparse.Namespace) -> Callable[[str], BrokerSettings] | None:
-    """Each role's way in to the user's broker, if one is named."""
-    if args.broker is None:
-        return None
-    host, _, port = args.broker.rpartition(":")
-    if not host or not port.isdecimal() or len(port) > 5:
-        raise BadInput("--broker must be HOST:PORT")
-    host, rig = host.strip("[]"), args.rig or "rig1"
-
-    def login(role: str) -> BrokerSettings:
-        if args.credentials is None:
-            return BrokerSettings(host, rig, int(port))
-        folder, user = args.credentials.resolve(), f"{rig}-{role}"
-        return BrokerSettings(host, rig, int(port), user, folder / f"{user}.password", folder / "broker.crt")
-
-    try:
-        login("pump")
-    except ValueError as error:
-        raise BadInput(f"--broker: {error}. See --credentials and --rig.") from None
-    return login

@@ -1,5 +1,5 @@
 import fcntl
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -7,6 +7,8 @@ from bolusd.daemon.dosing.model import METHODS, load_model
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.settings import load_settings
 from bolusd.drivers.clock import SystemClock
+from bolusd.drivers.dexcom.cgm import BAUD, DexcomCgm
+from bolusd.drivers.serial_link import SerialLink
 from bolusd.hil.bench import folder as files
 from bolusd.hil.bench.stands import FAULTS, SerialStand
 from bolusd.hil.bench.wearer import Wearer, fasting_adult
@@ -98,6 +100,16 @@ def test_the_patient_eats_what_is_asked_once(tmp_path):
     assert files.take_meals(tmp_path) == []
 
 
+def test_a_cgm_fault_armed_again_and_again_does_not_pile_up(tmp_path, wearer, clock):
+    with ExitStack() as stack:
+        stand = SerialStand(stack, tmp_path, wearer.pump, clock, speed=1000)
+        stand.show(wearer.live())
+        for _ in range(10):
+            stand.arm("cgm-error-status")
+        cgm = stack.enter_context(closing(DexcomCgm(SerialLink(str(tmp_path / "cgm"), BAUD), clock)))
+        assert cgm.read(NOW_S - 60)[-1].mg_dl == wearer.patient.readings[-1].mg_dl
+
+
 def test_a_port_that_is_absent_is_bad_input(tmp_path, wearer):
     with ExitStack() as stack, pytest.raises(BadInput, match="absent: no such device"):
         SerialStand(stack, tmp_path, wearer.pump, SystemClock(), pump_port=str(tmp_path / "absent"))
@@ -113,6 +125,7 @@ def test_a_port_that_is_absent_is_bad_input(tmp_path, wearer):
         ("--broker 127.0.0.1:1", "needs --transport mqtt"),
         ("--transport mqtt --broker 127.0.0.1", "HOST:PORT"),
         ("--transport mqtt --broker 127.0.0.1:70000", "port must be"),
+        ("--transport mqtt --broker 127.0.0.1:1 --credentials absent", "rig1-cgm.password"),
         ("--transport mqtt --rig rig2", "go with --broker"),
     ],
 )
