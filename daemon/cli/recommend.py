@@ -2,9 +2,9 @@
 
 import argparse
 import hashlib
-import json
 from pathlib import Path
 
+from bolusd.daemon.cli.common import add_json, show
 from bolusd.daemon.cli.show import UNITS, decision_text
 from bolusd.daemon.cli.values import moment, number_from
 from bolusd.daemon.dosing.decide import decide, decision_json
@@ -42,7 +42,7 @@ def add_decision_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--show-unit", choices=UNITS, default=UNITS[0], help="for glucose; JSON is in mg/dL")
-    parser.add_argument("--json", action="store_true", help="print one JSON value")
+    add_json(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -56,6 +56,6 @@ def run(args: argparse.Namespace) -> None:
         :12
     ]
     result = decision_json(decision, name, decision.status)
-    print(json.dumps(result) if args.json else decision_text(result, args.show_unit))
+    show(args, result, decision_text(result, args.show_unit))
     if args.dose is not None and decision.forecast and not args.json:
         print(f"This forecast is for {args.dose:g} U, as asked. The gate has not reviewed that dose.")

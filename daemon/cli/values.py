@@ -1,9 +1,11 @@
 """Checked types for the values of flags."""
 
-import math
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
+
+from bolusd.daemon.cli.common import amount
 
 
 def moment(text: str) -> datetime:
@@ -19,12 +21,9 @@ def moment(text: str) -> datetime:
 
 def number_from(lowest: float, highest: float) -> Callable[[str], float]:
     def number(text: str) -> float:
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not lowest <= value <= highest:
-            raise ArgumentTypeError(f"must be a number from {lowest:g} to {highest:g}, not {text!r}")
-        return value
+        with suppress(ArgumentTypeError):
+            if lowest <= (value := amount(text)) <= highest:
+                return value
+        raise ArgumentTypeError(f"must be a plain number from {lowest:g} to {highest:g}, not {text!r}")
 
     return number

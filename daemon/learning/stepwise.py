@@ -20,6 +20,10 @@ from bolusd.safety.records import HOUR_S
 MAX_MEALS = 90  # the newest; the cost of an exact process grows with the cube
 FOLDS = 4
 MIN_KNOWN_STEPS = 3
+# The changes of input that the priors take as alike. As in the paper, dose and carbohydrate stand out: on equal
+# terms the eight glucose inputs explain a week's meals by chance, and leave insulin no effect.
+GLUCOSE_RANGES = 4.0
+MEAL_SHARE = 0.3
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,7 +87,8 @@ def _fit_chain(samples: Sequence[_Sample]) -> Chain:
         rows |= rows.sum() < MIN_KNOWN_STEPS  # a bridged step is still better than none
         window = glucose[rows, step : step + STEPS]
         # Each step's glucose is scaled by its own range, which is the paper's min-max normalisation.
-        scales = np.array([*[max(float(np.ptp(window)), 1.0)] * STEPS, *meals.mean(axis=0)])
+        range_mg_dl = max(float(np.ptp(window)), 1.0)
+        scales = np.array([*[GLUCOSE_RANGES * range_mg_dl] * STEPS, *MEAL_SHARE * meals.mean(axis=0)])
         changes = glucose[rows, step + STEPS] - window[:, -1]
         chain.append(fit_process(np.hstack([window, meals[rows]]), changes, scales))
     return tuple(chain)

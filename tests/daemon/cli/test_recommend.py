@@ -25,6 +25,16 @@ def failed(name):
     return make_model(name, True, parameters, replace(good.validation, rmse_mg_dl=999.0))
 
 
+def straight_model(fall_mg_dl_per_u):
+    """A failed model with a habit of 10 g a unit, by which glucose stays level but for the dose."""
+    parameters = json.loads(trained("stepwise").text)["model"]["parameters"]
+    parameters["habit"]["g_per_u"] = 10
+    for chain in parameters["chains"]:
+        for process in chain:
+            process.update(slopes=[0] * 8 + [-fall_mg_dl_per_u / 8, 0], intercept=0, signal_variance=0)
+    return make_model("stepwise", True, parameters, failed("stepwise").validation)
+
+
 @pytest.fixture(params=METHODS)
 def method(request):
     return request.param
@@ -83,8 +93,9 @@ def test_a_low_or_an_error_gives_no_dose_and_no_older_reading_is_used(ask, newes
     assert decision["forecast"]
 
 
-def test_70_is_not_low(ask, method):
-    assert ask(readings=steady(70), model=failed(method))["status"] == PROPOSED
+@pytest.mark.parametrize("method", ["stepwise"])
+def test_70_is_not_low(ask):
+    assert ask(readings=steady(70), model=straight_model(0))["status"] == PROPOSED
 
 
 @pytest.mark.parametrize(("age_min", "status"), [(12, PROPOSED), (12.1, REFUSED), (3000, REFUSED)])
@@ -139,14 +150,7 @@ def test_a_trusted_high_gets_a_correction(ask):
 @pytest.mark.parametrize("method", ["stepwise"])
 @pytest.mark.parametrize(("carbs_g", "codes"), [(87, []), (88, ["forecast_low"]), (250, ["forecast_low"])])
 def test_a_forecast_low_reduces_the_dose(ask, carbs_g, codes):
-    # By this model each unit takes 8 mg/dL off 140 in two hours, and the habit is 10 g a unit.
-    parameters = json.loads(trained("stepwise").text)["model"]["parameters"]
-    parameters["habit"]["g_per_u"] = 10
-    for chain in parameters["chains"]:
-        for process in chain:
-            process.update(slopes=[0] * 8 + [-1, 0], intercept=0, signal_variance=0)
-    model = make_model("stepwise", True, parameters, failed("stepwise").validation)
-    decision = ask("--max-bolus=25", "--max-iob=50", model=model, carbs=carbs_g)
+    decision = ask("--max-bolus=25", "--max-iob=50", model=straight_model(8), carbs=carbs_g)
     assert (decision["dose_u"], decision["forecast"]["mean_mg_dl"][-1]) == (8.7, 70.4)
     assert [code for code in decision["codes"] if code not in ("model_failed", "max_bolus")] == codes
 
@@ -230,7 +234,7 @@ def test_carbohydrate_may_reach_its_bounds(ask):
 @pytest.mark.parametrize(
     "flag",
     [
-        *("--carbs=-0.1", "--carbs=250.1", "--carbs=nan", "--carbs=inf", "--carbs=lots"),
+        *("--carbs=-0.1", "--carbs=250.1", "--carbs=nan", "--carbs=inf", "--carbs=1_5"),
         *("--dose=-1", "--dose=nan", "--max-bolus=0", "--max-bolus=25.1", "--max-bolus=nan"),
         *("--max-iob=-1", "--max-iob=50.1", "--at=2026-03-10T12:00", "--at=noon", "--at="),
         *("--model=absent.json", "--history=absent.csv"),

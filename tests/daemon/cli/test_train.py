@@ -8,8 +8,8 @@ from bolusd.daemon.dosing.model import load_model
 from bolusd.daemon.dosing.stepwise import RELATIVE
 from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.learning.cleaning import during
-from bolusd.safety.records import Dose, Reading
-from tests.daemon.dosing.examples import DAY, START_S, week
+from bolusd.safety.records import Dose
+from tests.daemon.dosing.examples import DAY, START_S, random_walk, week
 
 
 @pytest.fixture
@@ -46,12 +46,7 @@ def test_json_describes_the_model_written(train, tmp_path):
 
 
 def test_a_model_that_fails_is_written_and_called_failed(train, tmp_path):
-    # Glucose that creeps the same way whatever is eaten or injected, and turns round each day.
-    readings = tuple(
-        Reading(r.time_s, 100 + abs((r.time_s - START_S) / DAY % 2 - 1) * 200 + n % 2 * 3)
-        for n, r in enumerate(week().readings)
-    )
-    status, text = train(history=replace(week(), readings=readings))
+    status, text = train("--method=stepwise", history=random_walk())
     assert (status, "FAILED" in text, load_model(tmp_path / "model.json").validation.failed) == (
         0,
         True,

@@ -4,6 +4,8 @@ from dataclasses import replace
 from datetime import datetime
 from functools import cache
 
+import numpy as np
+
 from bolusd.daemon.dosing.situation import situation_at
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.train import train
@@ -28,6 +30,12 @@ def week(name="adult#002", seed=1):
 @cache
 def trained(method, use_carbs=True):
     return train(week(), method, use_carbs)
+
+
+def random_walk():
+    """The week's meals and doses, over glucose that takes no notice of them."""
+    walk = 220 + np.random.default_rng(1).normal(0, 2.5, len(week().readings)).cumsum()
+    return replace(week(), readings=tuple(map(Reading, (r.time_s for r in week().readings), walk.tolist())))
 
 
 def steady(mg_dl=140, ending=(), age_min=0.0):

@@ -1,13 +1,9 @@
-from dataclasses import replace
-
-import numpy as np
 import pytest
 
 from bolusd.daemon.learning.cleaning import clean
 from bolusd.daemon.learning.stepwise import fit_unvalidated
 from bolusd.daemon.learning.train import train
-from bolusd.safety.records import Reading
-from tests.daemon.dosing.examples import DAY, START_S, trained, week
+from tests.daemon.dosing.examples import DAY, START_S, random_walk, trained, week
 
 
 def test_it_beats_the_last_reading_on_a_simulated_adult():
@@ -16,9 +12,7 @@ def test_it_beats_the_last_reading_on_a_simulated_adult():
 
 
 def test_it_fails_on_a_random_walk_however_well_it_fits():
-    walk = 220 + np.random.default_rng(1).normal(0, 2.5, len(week().readings)).cumsum()
-    readings = tuple(Reading(old.time_s, value) for old, value in zip(week().readings, walk, strict=True))
-    assert train(replace(week(), readings=readings), "stepwise").validation.skill > 1
+    assert train(random_walk(), "stepwise").validation.skill > 1
 
 
 @pytest.mark.parametrize(("days", "borrows"), [(4, True), (5, False)])
