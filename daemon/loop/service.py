@@ -54,6 +54,7 @@ class Service:
         self._settings, self._clock, self._inbox = settings, clock, inbox
         self._view: View | None = None
         self._remote: Remote | None = None
+        self._announcer: Announcer | None = None
         self._controller: Controller
 
     def answer(self, request: Request) -> Json:
@@ -74,16 +75,14 @@ class Service:
     def run(self, controller: Controller, remote: "Remote | None") -> None:
         self._controller, self._remote = controller, remote
         controller.is_interrupted = self._inbox.is_interrupted
-        self._view = View.of(controller)
-        announcer = Announcer(remote.publish, self._view) if remote else None
+        view = self._show()
+        self._announcer = Announcer(remote.publish, view) if remote else None
         with closing(Relearner(controller)) as relearner, self._scheduled(relearner) as schedule:
-            log.info("started in mode %s with the method %s", self._settings.mode, self._view.method["name"])
+            log.info("started in mode %s with the method %s", self._settings.mode, view.method["name"])
             notify("READY=1")
             stepped_s = controller.ledger.stepped_s
             while not self._inbox.closed:
                 self._turn(relearner)
-                if announcer:
-                    announcer.announce(self._view, controller.ledger.revision, self._clock.now_s())
                 if schedule and stepped_s != (stepped_s := controller.ledger.stepped_s):
                     schedule.rebuild()
                 notify("WATCHDOG=1")
@@ -100,16 +99,22 @@ class Service:
             job.answer.set_exception(Failure("the daemon is stopping, so nothing was done"))
 
     def _turn(self, relearner: Relearner) -> None:
+        # A pause must not wait behind a slow poll.
+        if not self._inbox.is_interrupted():
+            try:
+                self._controller.tick()
+            except JournalError as error:
+                log.error("%s", error)
+            relearner.poll()
+            self._show()
         if job := self._inbox.take(longest_turn_s(TURN_S)):
             self._do(job, refusal="the daemon was busy for too long" if job.is_overdue else None)
-        if self._inbox.is_interrupted():
-            return  # rather than keep a pause waiting behind a slow poll
-        try:
-            self._controller.tick()
-        except JournalError as error:
-            log.error("%s", error)
-        relearner.poll()
-        self._view = View.of(self._controller)
+
+    def _show(self) -> View:
+        view = self._view = View.of(self._controller)
+        if self._announcer:
+            self._announcer.announce(view, self._controller.ledger.revision, self._clock.now_s())
+        return view
 
     def _do(self, job: Job, refusal: str | None) -> None:
         controller = self._controller
@@ -118,9 +123,7 @@ class Service:
                 raise Failure(f"{refusal}, so nothing was done")
             result = job.work()
             update_alarms(self._settings, controller.book, controller.watch)
-            self._view = View.of(
-                controller
-            )  # before the answer, so that the asker's next `status` is current
+            self._show()  # before the answer, so that the asker's next `status` is current
             job.answer.set_result(result)
         except (BadInput, Failure) as error:
             log.warning("refused: %s", error)
