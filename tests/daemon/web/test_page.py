@@ -1,0 +1,161 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+in_auto = pytest.mark.parametrize("site", [{"mode": "auto"}], indirect=True)
+
+
+def test_shows_the_state(site):
+    site.wait(12)
+    text = site.text()
+    for words in (
+        "140 mg/dL →",
+        "Steady · 2 min ago",
+        "Insulin on board 0.0 U",
+        "Pump Normal",
+        "Dosing Ready",
+    ):
+        assert words in text
+
+
+@pytest.mark.parametrize("site", [{"extra": 'units = "mmol/L"'}], indirect=True)
+def test_shows_mmol(site):
+    assert "Glucose 7.8 mmol/L" in site.text()
+    assert "mg/dL" not in site.text()
+
+
+@pytest.mark.parametrize(("mg_dl", "shown"), [(39, "LOW"), (401, "HIGH"), (5, "Error")])
+def test_a_marker_is_never_shown_as_a_number(site, mg_dl, shown):
+    site.wait(5, mg_dl=mg_dl)
+    assert f"Glucose {shown} No trend" in site.text()
+
+
+def test_a_hung_loop_shows_as_old_data(site):
+    site.wait(13, running=False)
+    text = site.text()
+    for words in ("Old reading: 13 min ago", "Pump Silent", "May be more: pump not read", "Dosing Held"):
+        assert words in text
+
+
+def test_a_stopped_daemon_shows_and_so_does_its_return(site):
+    form = site.form("meal")
+    site.daemon.close()
+    assert site.client.get("/live").status_code == 503
+    text = site.post("meal", form, carbs_g="50")
+    assert "No connection to the daemon" in text and "Failed: the daemon is not running" in text
+    assert "Glucose" not in text
+    site.start_daemon()
+    assert site.client.get("/live").status_code == 200
+
+
+def test_a_confirmed_meal_doses_once_and_names_who(site):
+    assert "Proposed dose, not yet given 5 U" in site.post("meal", carbs_g="50")
+    assert site.rig.commanded_u() == []
+    form = site.form("confirm")
+    site.log_in("ben")
+    form["csrf"] = site.form("pause")["csrf"]
+    site.post("confirm", form)
+    assert "5 U was sent to the pump" in site.post("confirm", form)
+    site.wait(10)
+    text = site.text()
+    assert "Delivered 5 U" in text and "by anna (web)" in text and "confirmed by ben (web)" in text
+    assert "▲ 50 g" in text and "▼ 5 U" in text
+    assert site.rig.commanded_u() == [5]
+
+
+def test_the_button_of_a_withdrawn_proposal_does_not_confirm_the_next(site):
+    site.post("meal", carbs_g="20")
+    old = site.form("confirm")
+    site.post("cancel")
+    site.post("meal", carbs_g="90")
+    assert "Cancelled. Nothing was given." in site.post("confirm", old)
+    assert site.rig.commanded_u() == []
+
+
+def test_an_expired_proposal_gives_nothing(site):
+    site.post("meal", carbs_g="50")
+    form = site.form("confirm")
+    site.wait(6)
+    assert "Expired. Nothing was given." in site.post("confirm", form)
+    assert site.rig.commanded_u() == []
+
+
+@in_auto
+def test_in_auto_one_form_doses_once_even_across_a_restart(site):
+    assert "the dose goes to the pump at once" in site.text()
+    form = site.form("meal")
+    with ThreadPoolExecutor(4) as clicks:
+        list(clicks.map(lambda _: site.client.post("/meal", data={**form, "carbs_g": "50"}), range(4)))
+    assert "only the first counted" in site.text()
+    site.wait(70, step_min=5)  # past every other rule that would stop a second dose
+    site.restart_web()
+    site.log_in()
+    site.post("meal", form, carbs_g="50", csrf=site.form("pause")["csrf"])
+    assert site.rig.commanded_u() == [5]
+    site.post("meal", carbs_g="50")
+    assert len(site.rig.commanded_u()) == 2
+
+
+@pytest.mark.parametrize("site", [{"mode": "advise"}], indirect=True)
+def test_advice_has_no_button(site):
+    assert "Advice only: 5 U" in site.post("meal", carbs_g="50")
+    assert "/confirm" not in site.page()
+
+
+@in_auto
+def test_doubtful_amounts_never_reach_the_daemon(site):
+    for carbs_g in ("", " ", "1,000", "1_5", "1e2", "-5", "nan", "4 5", "4,5,0", "٤٥", "9" * 400, "{x}"):
+        assert "Nothing was done" in site.post("meal", carbs_g=carbs_g)
+    assert "Nothing was done" in site.post("meal", carbs_g="50", uncounted="on")
+    assert "Nothing was done" in site.post("meal", carbs_g="50", once="")
+    assert "meal" not in site.asked
+    assert "Nothing was done" in site.post("meal", carbs_g="251")
+    assert site.rig.commanded_u() == []
+
+
+def test_a_decimal_comma_and_an_uncounted_meal(site):
+    assert "Meal, 14.5 g" in site.post("meal", carbs_g=" 14,5 ")
+    assert "Meal, not counted" in site.post("meal", uncounted="on")
+
+
+def test_pause_refuses_a_meal_until_resumed(site):
+    assert "Dosing Paused" in site.post("pause")
+    text = site.post("meal", carbs_g="50")
+    assert "Refused. Nothing was given." in text and "paused by anna (web)" in text
+    assert "Dosing Ready" in site.post("resume")
+
+
+def test_an_alarm_stays_in_sight_once_acknowledged(site):
+    site.wait(5, mg_dl=60)
+    assert "Low glucose since 12:05" in site.text()
+    assert "Low glucose (acknowledged)" in site.post("acknowledge", id="low_glucose")
+
+
+def test_an_uncovered_meal_shows_and_can_be_withdrawn(site):
+    site.wait(5, mg_dl=60)
+    assert "The meal at 12:05 (50 g) got no insulin" in site.post("meal", carbs_g="50")
+    assert "got no insulin" not in site.post("cancel")
+
+
+def test_a_pen_dose_sent_twice_counts_once(site):
+    form = site.form("log")
+    site.post("log", form, insulin_u="2,5")
+    assert "Insulin on board 2.5 U" in site.post("log", form, insulin_u="2,5")
+
+
+@in_auto
+def test_a_doubtful_bolus_is_settled(site):
+    site.rig.radio.arm("frozen-history")
+    site.post("meal", carbs_g="50")
+    site.wait(20)
+    assert "Uncertain delivery since" in site.text()
+    assert "Settled: 5" in site.post("settle", insulin_u="5")
+
+
+def test_markup_stays_text(site):
+    markup = '"><img src=x>{{7*7}}'
+    site.on_loop(site.rig.controller.meal, 30, markup, markup, markup)
+    assert site.text().count(markup) == 4
+    assert "<img" not in site.page() + site.client.get("/live").text
+    assert markup in site.post("confirm", id=markup).partition("there is no decision")[2][:40]
+    assert "<img" not in site.page()
