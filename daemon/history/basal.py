@@ -40,7 +40,7 @@ def _usual_rate(changes: Sequence[Event]) -> tuple[float, float]:
     spans = sorted(
         (event.value, min(event.duration_s, following.time_s - event.time_s))
         for event, following in pairwise([*changes, Event(inf, Kind.TEMP, 0)])
-        if event.kind is Kind.TEMP and event.duration_s != LONGEST_SUSPENSION_S * (not event.value)
+        if event.kind is Kind.TEMP and (event.value or event.duration_s != LONGEST_SUSPENSION_S)
     )
     totals_s = list(accumulate(duration_s for _, duration_s in spans))
     return (spans[bisect_left(totals_s, totals_s[-1] / 2)][0], totals_s[-1]) if spans else (0.0, 0.0)

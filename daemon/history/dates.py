@@ -32,7 +32,9 @@ def parse_times(
     try:
         times = list(map(datetime.fromisoformat, cells))
         # That function also takes a bare date, and reads the 08.30 of some countries as a fraction.
-        if all(t.year in YEARS and ":" in cell[:14] for t, cell in zip(times, cells, strict=True)):
+        if all(
+            t.year in YEARS and len(c) > 12 and c[13:14] != "." for t, c in zip(times, cells, strict=True)
+        ):
             return times
     except ValueError:
         pass
@@ -65,6 +67,10 @@ def _split(cell: str) -> tuple[str, time]:
     except ValueError:
         if not cell.strip():
             raise BadCell("the time is missing") from None
+        if re.fullmatch(r"\d{5}([.,]\d+)?", cell):
+            raise BadCell(
+                "the time is a spreadsheet's day number; format the column as date and time"
+            ) from None
         raise BadCell(f"{shown(cell)} is not a date with a time of day, such as 2026-03-02 07:55") from None
 
 

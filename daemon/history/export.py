@@ -116,7 +116,9 @@ class Export:
             self.left_out[f"doses of unstated kind from {limit_u:g} U up, taken for long-acting insulin"] += 1
         else:
             self.add(stamp, Kind.BOLUS, units)
-            note = f"doses of unstated kind under {limit_u:g} U taken for boluses"
+            # Half of the limit may be a day's long-acting dose, split in two.
+            size = f"of {limit_u / 2:g} U or more" if units >= limit_u / 2 else f"under {limit_u / 2:g} U"
+            note = f"doses of unstated kind {size} taken for boluses"
             self.notes[f"{note}; if some were long-acting, lower --long-acting-from"] += 1
 
     def add_exchanges(self, stamp: str | float, count: float, tag: str = "") -> None:

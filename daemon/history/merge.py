@@ -1,9 +1,9 @@
 """Counts each event once, however many files and uploads hold it."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from heapq import merge
-from itertools import takewhile
 
 from bolusd.daemon.history.export import Event, Export, Kind
 from bolusd.safety.records import BasalRate, Dose, Meal, Reading
@@ -11,15 +11,16 @@ from bolusd.safety.records import BasalRate, Dose, Meal, Reading
 SAME_READING_S = 30  # the fastest sensors report once a minute
 COPIED_READING_S = 150
 COPIED_READING_MG_DL = 1  # rounding to mmol/L moves a value by up to 0.9
-REPEATED_UPLOAD_S = 10
+REPEATED_UPLOAD_S = {Kind.BOLUS: 30, Kind.MEAL: 10}  # a person can type a second meal sooner
 DROPPED_SECONDS_S = 59
 OTHER_SOURCE_S = 600  # one logs a dose's start, another its end, a third when someone typed it in
+MOST_IN_REACH = 100  # keeps a file whose times are all the same from taking for ever
 SAME_AMOUNT = {Kind.BOLUS: 0.011, Kind.MEAL: 0.5}
 
 
 def merged_readings(exports: Sequence[Export], left_out: Counter[str]) -> tuple[Reading, ...]:
     readings: list[Reading] = []
-    last_export = None
+    last_export: Export | None = None
     for event, export in _in_time_order(exports, Kind.GLUCOSE):
         apart_s = event.time_s - readings[-1].time_s if readings else COPIED_READING_S + 1
         agrees = bool(readings) and abs(event.value - readings[-1].mg_dl) <= COPIED_READING_MG_DL
@@ -28,6 +29,9 @@ def merged_readings(exports: Sequence[Export], left_out: Counter[str]) -> tuple[
             left_out["copies of a reading"] += 1
         elif apart_s <= SAME_READING_S and not (is_own and export.is_history):
             left_out["copies of a reading" if agrees else "second, different readings at one time"] += 1
+            # The lower stands, whatever the order of the rows; but a history is not changed.
+            if event.value < readings[-1].mg_dl and not (last_export and last_export.is_history):
+                readings[-1] = Reading(readings[-1].time_s, event.value)
         else:
             readings.append(Reading(event.time_s, event.value))
             last_export = export
@@ -63,8 +67,8 @@ def _once(exports: Sequence[Export], kind: Kind, left_out: Counter[str]) -> list
     """A kept event stands for at most one event of each other file, so two real equal doses stay two."""
     kept: list[tuple[Event, Export, dict[Export, Event]]] = []
     for event, export in _in_time_order(exports, kind):
-        since_s = event.time_s - OTHER_SOURCE_S
-        recent = list(takewhile(lambda entry: entry[0].time_s >= since_s, reversed(kept)))  # noqa: B023
+        first = bisect_left(kept, event.time_s - OTHER_SOURCE_S, key=lambda entry: entry[0].time_s)
+        recent = kept[max(first, len(kept) - MOST_IN_REACH) :][::-1]
         copies = next((c for _, _, c in recent if _is_repeat(c.get(export), event, export)), None)
         if copies is None:
             others = (c for e, origin, c in recent if export not in c and _is_copy(e, origin, event, export))
@@ -74,13 +78,13 @@ def _once(exports: Sequence[Export], kind: Kind, left_out: Counter[str]) -> list
         else:
             copies[export] = event
             left_out[f"copies of a {kind.name.lower()}"] += 1
-    return [event for event, _, _ in kept]
+    return sorted((event for event, _, _ in kept), key=lambda event: (event.time_s, event.value))
 
 
 def _is_repeat(earlier: Event | None, event: Event, export: Export) -> bool:
     if earlier is None or export.is_history or (earlier.value, earlier.tag) != (event.value, event.tag):
         return False
-    return event.time_s - earlier.time_s <= REPEATED_UPLOAD_S
+    return event.time_s - earlier.time_s <= REPEATED_UPLOAD_S[event.kind]
 
 
 def _is_copy(earlier: Event, origin: Export, event: Event, export: Export) -> bool:

@@ -126,7 +126,7 @@ def _read_section(
         if following := _table_under(cells, above, export):
             section = following, cells
             break
-        above, cells = cells, alignment.fit(line, cells)
+        above, cells = cells, alignment.fit(line, cells) if present else cells
         for name, column in present:
             row[name] = cells[column]
         table.read(export, row)

@@ -13,6 +13,7 @@ from bolusd.daemon.errors import BadInput
 TABLE_LIMIT_BYTES = 256 * 2**20
 LINE_LIMIT = 100_000
 TITLE_ROWS = 50  # how far down a header is looked for
+_SWALLOWED_ROW = r"\n.*\d[-/.]\w+[-/.]\d.*\d:\d\d"  # a later line with a date and a time
 
 Row = tuple[int, list[str]]  # the line's number, and its trimmed cells
 
@@ -55,7 +56,7 @@ def read_rows(stream: IO[str], name: str) -> Iterator[Row]:
     line = 1
     try:
         for cells in reader:
-            if reader.line_num > line and any(re.search(r"\n.*\d:\d\d.*[,;\t|]", cell) for cell in cells):
+            if reader.line_num > line and any(re.search(_SWALLOWED_ROW, cell) for cell in cells):
                 raise csv.Error
             if len(cells) == 1 and separator in cells[0]:  # saved by a spreadsheet that saw one column
                 cells = next(csv.reader(cells, delimiter=separator))

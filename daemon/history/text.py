@@ -53,7 +53,7 @@ def encoding_of(start: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    if b"\0" not in start:
+    if start.count(0) <= len(start) / 100:
         return "utf-8-sig"
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:

@@ -82,7 +82,7 @@ def _read(in_grams: bool, has_rates: bool, export: Export, row: dict[str, str]) 
     if row["marker"]:
         _read_marker(export, row["marker"], stamp)
     _read_basal(export, row, stamp, has_rates)
-    if row["new_time"]:
+    if ":" in row["new_time"]:
         export.notes["changes of the pump's clock; the rows around them are taken as dated"] += 1
     if count == len(export.events) + export.left_out.total():
         reasons = {"prime": PRIMES, "meter": METER_VALUES, "daily_total": DAILY_TOTALS}
@@ -117,7 +117,9 @@ def _read_basal(export: Export, row: dict[str, str], stamp: str, has_rates: bool
         export.add(stamp, Kind.RATE, parse_number(row["rate"], "the basal rate"))
     elif row["raw_type"].lower() == "basalprofilestart":
         rate = re.search(r"(?i)\bRATE=(\d+([.,]\d+)?)", row["raw_values"])
-        export.add(stamp, Kind.RATE, parse_number(rate[1] if rate else "", "the basal rate"))
+        if rate is None:
+            raise BadCell("a basal rate starts, but Raw-Values does not give its RATE")
+        export.add(stamp, Kind.RATE, parse_number(rate[1], "the basal rate"))
     if row["temp"]:
         is_percent = "percent" in fold(row["temp_type"] + row["raw_type"])
         if is_percent or not has_rates:  # else the rate has a row of its own

@@ -43,8 +43,7 @@ def _read(export: Export, row: dict[str, str]) -> None:
     if row["insulin"] and (row["glucose"] or row["carbs"]):
         raise BadCell("two amounts in one row; a decimal comma needs quotation marks around its number")
     if re.fullmatch(_READING, kind):
-        # Some exports put Low and High in the subtype, with nothing or the sensor's limit as the value.
-        export.add_glucose(time, row["subtype"] or row["glucose"])
+        export.add_glucose(time, row["glucose"] or row["subtype"])  # Low and High stand in both
     elif row["insulin"]:
         export.add_injection(time, amount(row["insulin"], "insulin"), row["subtype"])
     elif row["carbs"]:

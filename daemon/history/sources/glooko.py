@@ -6,6 +6,7 @@ from functools import partial
 from bolusd.daemon.history.export import (
     DAILY_TOTALS,
     LONG_ACTING,
+    LONG_ACTING_NAMES,
     METER_VALUES,
     MMOL_L,
     OTHER,
@@ -53,14 +54,14 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
         return None
     width = len(header) if has_title else 0
     cgm = find_columns(header, CGM)
-    if cgm["glucose"] is not None and (cgm["time"] is not None or has_title):
+    if cgm["glucose"] is not None and (has_title or (len(header) <= 3 and unit_in(header[cgm["glucose"]]))):
         export.set_unit(header[cgm["glucose"]])
         return Table(SOURCE, {"time": cgm["time"] or 0, "glucose": cgm["glucose"]}, _read_glucose)
     basal = find_columns(header, BASAL, width == 7 and "%" in header[3])
     if None not in (basal["time"], basal["minutes"], basal["rate"]):
         return Table(SOURCE, basal, _read_basal)
     bolus = find_columns(header, BOLUS, width == 9 and unit_in(header[2]) is not None)
-    if None not in (bolus["time"], bolus["type"], bolus["insulin"]) and basal["minutes"] is None:
+    if None not in (bolus["time"], bolus["insulin"]) and basal["minutes"] is None:
         in_grams = bolus["carbs"] is None or says_grams(header[bolus["carbs"]])
         return Table(SOURCE, bolus, partial(_read_bolus, in_grams))
     injections = find_columns(header, INJECTIONS, width == 4 and "insulin" in fold(header[3]))
@@ -74,7 +75,9 @@ def _food_or_other(header: list[str]) -> Table:
     if len(header) == 2:
         food = find_columns(header, CARBS, says_grams(header[1]))
     else:
-        food = find_columns(header, FOOD, len(header) == 8 and says_grams(header[2]))
+        food = find_columns(
+            header, FOOD, len(header) == 8 and says_grams(header[2]) and not unit_in(header[1])
+        )
     if food["time"] is not None and food["carbs"] is not None:
         return Table(SOURCE, {"name": None, **food}, partial(_read_food, says_grams(header[food["carbs"]])))
     is_totals = "bolus" in fold("".join(header)) and "basal" in fold("".join(header))
@@ -99,7 +102,7 @@ def _read_bolus(in_grams: bool, export: Export, row: dict[str, str]) -> None:
     parts_u = amount(row["initial"], "insulin") + amount(row["extended"], "insulin")
     if "prim" in fold(row["type"]):
         export.left_out[PRIMES] += 1
-    elif is_long_acting(row["type"]) and not parts_u:  # from a connected pen
+    elif re.search(f"basal|{LONG_ACTING_NAMES}", fold(row["type"])):  # from a connected pen
         export.left_out[LONG_ACTING] += 1
     else:
         export.add(row["time"], Kind.BOLUS, units if row["insulin"] else parts_u)

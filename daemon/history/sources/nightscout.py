@@ -16,11 +16,12 @@ from bolusd.daemon.history.export import (
 )
 from bolusd.daemon.history.json_records import Record, as_records, number_of, signed_number_of, text_of
 from bolusd.daemon.history.sources.json_times import instant
-from bolusd.daemon.history.tables import fold
+from bolusd.daemon.history.tables import BadCell, fold
 from bolusd.safety.records import HOUR_S, MINUTE_S
 
 SOURCE = "Nightscout"
 HIGHEST_ERROR_CODE = 12
+SUSPENDS, RESUMES = ("suspendpump", "pumpsuspend"), ("resumepump", "pumpresume")
 
 
 def read(export: Export, record: Record) -> bool:
@@ -43,19 +44,24 @@ def read(export: Export, record: Record) -> bool:
 
 def _read_entry(export: Export, record: Record) -> None:
     export.unit = MG_DL  # even on a site that shows mmol/L
-    mg_dl = number_of(record, "sgv") if text_of(record, "type").lower() in ("sgv", "") else None
-    if mg_dl is None:
+    mg_dl = signed_number_of(record, "sgv")
+    if "sgv" not in record or fold(text_of(record, "type")) in ("mbg", "cal"):
         export.left_out[METER_VALUES] += 1
     elif mg_dl <= HIGHEST_ERROR_CODE:
         export.left_out["sensor error codes"] += 1
     else:
-        export.add(instant(export, record, ("date", "mills", "datestring"), "utcoffset"), Kind.GLUCOSE, mg_dl)
+        try:
+            time = instant(export, record, ("date", "mills", "datestring"), "utcoffset")
+        except BadCell:  # from an uploader whose clock was unset; unlike a dose, one reading can be spared
+            export.left_out["readings with no possible time"] += 1
+        else:
+            export.add(time, Kind.GLUCOSE, mg_dl)
 
 
 def _read_treatment(export: Export, record: Record) -> None:
     kind = fold(text_of(record, "eventtype"))
     units, carbs_g = number_of(record, "insulin"), signed_number_of(record, "carbs")
-    if not (units or carbs_g or kind in ("tempbasal", "combobolus", *_SUSPENSIONS)):
+    if not (units or carbs_g or kind in ("tempbasal", "combobolus", *SUSPENDS, *RESUMES)):
         export.left_out[METER_VALUES if kind == "bgcheck" else OTHER] += 1
         return
     time = instant(export, record, ("created_at", "date", "timestamp", "mills"), "utcoffset")
@@ -71,30 +77,26 @@ def _read_treatment(export: Export, record: Record) -> None:
         extended_u = max((number_of(record, "enteredinsulin") or 0) - (units or 0), 0)
         if rate := number_of(record, "relative") or extended_u * HOUR_S / duration_s:
             export.add(time, Kind.EXTRA, rate, duration_s)
-    elif kind in _SUSPENSIONS:
-        export.add(time, Kind.TEMP, 0, _SUSPENSIONS[kind] and (duration_s_of(record) or _SUSPENSIONS[kind]))
-
-
-_SUSPENSIONS = {
-    "suspendpump": LONGEST_SUSPENSION_S,
-    "pumpsuspend": LONGEST_SUSPENSION_S,
-    "resumepump": 0,
-    "pumpresume": 0,
-}
+    elif kind in SUSPENDS:
+        export.add(time, Kind.TEMP, 0, duration_s_of(record) or LONGEST_SUSPENSION_S)
+    elif kind in RESUMES:
+        export.add(time, Kind.TEMP, 0, 0)
 
 
 def _read_insulin(export: Export, record: Record, time: str | float, units: float) -> None:
-    if text_of(record, "type").lower() == "priming" or re.match(
-        r"(?i)prim(e|ing)\b", text_of(record, "notes")
-    ):
+    if fold(text_of(record, "type")) == "priming" or re.match(r"(?i)prim(e|ing)\b", text_of(record, "notes")):
         export.left_out[PRIMES] += 1
         return
     # xDrip gives the sum, and lists the kinds beside it.
     injections = as_records(record.get("insulininjections"))
     long_u = sum(number_of(i, "units") or 0 for i in injections if is_long_acting(text_of(i, "insulin")))
-    words = fold(" ".join(text_of(record, key) for key in ("eventtype", "insulintype", "notes")))
-    is_basal = text_of(record, "isbasalinsulin").lower() == "true" or words.startswith("basal")
-    if is_basal or (not injections and re.search(LONG_ACTING_NAMES, words)):
+    remarks = fold(text_of(record, "notes") + text_of(record, "insulininjections"))
+    if (
+        text_of(record, "isbasalinsulin").lower() == "true"
+        or is_long_acting(text_of(record, "insulintype"))
+        or re.match(f"basal|{LONG_ACTING_NAMES}", fold(text_of(record, "eventtype")))
+        or (not injections and re.search(LONG_ACTING_NAMES, remarks))
+    ):
         long_u = units
     if long_u:
         export.left_out[LONG_ACTING] += 1

@@ -10,7 +10,7 @@ from bolusd.daemon.history.export import (
     amount,
     find_columns,
 )
-from bolusd.daemon.history.tables import fold
+from bolusd.daemon.history.tables import BadCell, fold
 from bolusd.safety.records import HOUR_S
 
 SOURCE = "Tandem"
@@ -45,7 +45,9 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
     if {"completed_at", "insulin"} <= present:
         # t:connect's rows have one cell more than its header, after those that we read.
         return Table(SOURCE, fields, _read_bolus, spare_cells=int("requested" in present))
-    if fields["glucose"] is not None and {"time", "description"} <= present:
+    if fields["glucose"] is not None and "time" in present:
+        if "description" not in present:
+            raise BadCell("the header lacks Description, which tells the sensor's readings from a meter's")
         export.set_unit(header[fields["glucose"]])
         return Table(SOURCE, fields, _read_glucose)
     if {"time", "basal_dose"} <= present or {"time", "rate"} <= present:
@@ -81,6 +83,8 @@ def _read_bolus(export: Export, row: dict[str, str]) -> None:
     units, extended_u = amount(row["insulin"], "insulin"), amount(row["extended"], "insulin")
     if extended_u and _is_beside(units, extended_u, row):
         units += extended_u
+    if time and not (row["insulin"] or row["extended"]):
+        export.left_out["boluses with no delivered amount"] += 1
     export.add(time, Kind.BOLUS, units)
     export.add(time, Kind.MEAL, amount(row["carbs"], "carbohydrate"))
 

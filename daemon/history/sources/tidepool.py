@@ -25,7 +25,12 @@ def read(export: Export, record: Record) -> bool:
     """False if the record is not Tidepool's."""
     kind = text_of(record, "type").lower()
     is_known = "time" in record or "devicetime" in record or kind in _READERS
-    if not kind or not is_known or kind in ("sgv", "mbg", "cal") or "created_at" in record:
+    if (
+        not kind
+        or not is_known
+        or kind in ("sgv", "mbg", "cal")
+        or record.keys() & {"created_at", "eventtype"}
+    ):
         return False
     export.source, export.finish = SOURCE, _finish
     if kind in _READERS and not (record.get("deletedtime") or record.get("archivedtime")):
