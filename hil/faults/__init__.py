@@ -1,0 +1,1 @@
+"""The fault bench: the daemon among failing devices, judged by the emulated pump."""
