@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
     later = later_meals(whole, *period_s)
     data = clean(during(history, *period_s), use_carbs=use_carbs)
     model = learn(data, args.method, use_carbs, **options)
-    meals = [advise_on(meal, history, model.method, Limits(args.max_bolus, args.max_iob)) for meal in later]
+    meals = [advise_on(meal, history, model, Limits(args.max_bolus, args.max_iob)) for meal in later]
 
     summary = summarise(meals)
     findings, learning = _findings(summary, args.show_unit), model_lines(model, data, args.show_unit)

@@ -80,7 +80,7 @@ def model_lines(model: Model, data: TrainingData, unit: str) -> list[str]:
         usual = f"1 U for {habit.g_per_u:.1f} g"
     more = len(data.left_out) - MOST_NOTES
     return [
-        f"Learned `{model.name}` from {len(data.dosed_meals)} dosed meals, {first} to {last}.",
+        f"Learned a {model.name} model from {len(data.dosed_meals)} dosed meals, {first} to {last}.",
         *(f"Left out: {note[0].lower()}{note[1:]}" for note in data.left_out[:MOST_NOTES]),
         *([f"Left out: {more} more, which --json lists."] if more > 0 else []),
         f"The habitual dose is {usual}.",

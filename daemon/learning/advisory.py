@@ -10,14 +10,15 @@ import numpy as np
 
 from bolusd.daemon.dosing.decide import Decision, decide
 from bolusd.daemon.dosing.method import Method, Situation, newest_reading
-from bolusd.daemon.dosing.situation import EVENTS_S, READINGS_S, between, situation_at
+from bolusd.daemon.dosing.model import Model
+from bolusd.daemon.dosing.situation import EVENTS_S, READINGS_S, between, is_plausible, situation_at
 from bolusd.daemon.dosing.trace import Array, interpolate
 from bolusd.daemon.dosing.validation import BAND_SD
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.cleaning import MIN_MEALS, DosedMeal, TooLittleData, TrainingData
 from bolusd.daemon.learning.scoring import rms
 from bolusd.safety.limits import Limits
-from bolusd.safety.records import HOUR_S, MINUTE_S
+from bolusd.safety.records import HOUR_S, MINUTE_S, Meal
 
 DAY_S = 24 * HOUR_S
 USUAL_DAYS = (7, 14, 28)
@@ -75,11 +76,9 @@ def later_meals(whole: TrainingData, start_s: float, end_s: float) -> list[Dosed
     )
 
 
-def advise_on(meal: DosedMeal, history: History, method: Method, limits: Limits) -> AdvisedMeal:
-    now_s = meal.start_s
-    before = (now_s - EVENTS_S, math.nextafter(now_s, -math.inf))  # so without this meal and its bolus
-    known = replace(history, boluses=between(history.boluses, *before), meals=between(history.meals, *before))
-    situation = situation_at(known, now_s, meal.carbs_g, limits)
+def advise_on(meal: DosedMeal, history: History, model: Model, limits: Limits) -> AdvisedMeal:
+    now_s, method = meal.start_s, model.method
+    situation = _situation_before(meal, history, model.use_carbs, limits)
     decision = decide(situation, method, limits, forecast_dose_u=meal.dose_u)
     newest = newest_reading(situation.snapshot)
     is_current = newest and now_s - newest.time_s <= limits.max_reading_age_min * MINUTE_S
@@ -108,6 +107,15 @@ def summarise(meals: Sequence[AdvisedMeal]) -> Summary:
         insulin_raises_forecast=sum(meal.insulin_raises for meal in meals),
         median_dose_ratio=median(ratios) if ratios else None,
     )
+
+
+def _situation_before(meal: DosedMeal, history: History, use_carbs: bool, limits: Limits) -> Situation:
+    """Without this meal and its bolus, and without any count that the person would not have made."""
+    before = (meal.start_s - EVENTS_S, math.nextafter(meal.start_s, -math.inf))
+    eaten = filter(is_plausible, between(history.meals, *before))
+    meals = tuple(earlier if use_carbs else Meal(earlier.time_s, None) for earlier in eaten)
+    known = replace(history, boluses=between(history.boluses, *before), meals=meals)
+    return situation_at(known, meal.start_s, meal.carbs_g if use_carbs else None, limits)
 
 
 def _read_mg_dl(history: History, times_s: Array) -> Array:

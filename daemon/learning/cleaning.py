@@ -214,7 +214,5 @@ def _what_is_missing(history: History, meals: int, dosed: int, traced: int) -> s
             f"{need} The history has no {' and no '.join(absent)} in that time. "
             f"Add those rows, or name an export that holds them as a further file{uncounted}."
         )
-    return (
-        f"{need} Of {meals} meals, {dosed} are of {MIN_MEAL_G:g} g or more with a bolus, "
-        f"and {dosed - traced} of those lack trusted readings."
-    )
+    unread = f", and {dosed - traced} of those lack trusted readings" if dosed > traced else ""
+    return f"{need} Of {meals} meals, {dosed} are of {MIN_MEAL_G:g} g or more with a bolus{unread}."

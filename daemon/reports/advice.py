@@ -27,6 +27,7 @@ NO_OUTCOME = (
     "would have been better or safe."
 )
 BLUE, GREY, RED, GREEN = "#1f66b3", "#3c4450", "#c2372b", "#e7f3e7"
+WEEKS_OPEN = 2
 MOST_WEEKS_DRAWN = 26
 DAY_H = 26  # with room for a late meal's forecast
 
@@ -55,7 +56,7 @@ def write_report(
         drawn = [_week(history, week, unit)] if index < MOST_WEEKS_DRAWN else []
         section = [*drawn, page.table(*meal_table(history, week, unit))]
         title = f"Week of {start} (meals: {len(week)})"
-        parts += [page.folded(title, section)] if index else [page.heading(title, 3), *section]
+        parts += [page.folded(title, section)] if index >= WEEKS_OPEN else [page.heading(title, 3), *section]
     page.write(path, "Advice beside the doses given", parts)
 
 

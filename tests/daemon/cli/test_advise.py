@@ -72,6 +72,16 @@ def test_the_report_is_one_file_with_every_meal_and_claims_no_outcome(advise, tm
     assert "Glucose, mmol/L" in html
 
 
+def test_without_counts_the_advice_sees_none(advise):
+    meals = [replace(m, carbs_g=12) if m.time_s > START_S + 5 * DAY else m for m in week().meals]
+    plain, miscounted = (
+        advise("--train-days=5", "--no-carbs", "--json", history=history)["meals"]
+        for history in (week(), replace(week(), meals=tuple(meals)))
+    )
+    assert [meal["dose_u"] for meal in plain] == [meal["dose_u"] for meal in miscounted]
+    assert all(meal["dose_u"] for meal in plain[:2])
+
+
 def test_learning_starts_where_the_meals_do(advise):
     late = replace(week(), meals=during(week(), START_S + 2 * DAY, math.inf).meals)
     result = advise("--train-days=4", "--method=stepwise", "--json", history=late)
