@@ -1,6 +1,7 @@
 """Plays one scenario or one random episode on a bench of its own, and says how it went."""
 
 import logging
+import sys
 import tempfile
 import traceback
 from collections import Counter
@@ -96,4 +97,6 @@ def _failure(bench: AnyBench, play: Callable[[AnyBench], None]) -> str | None:
 def _outcome(bench: Bench, name: str, failure: str | None, again: str) -> Outcome:
     transport = bench.settings.pump.transport
     steps = list(bench.steps) if failure else []
+    if failure:  # at once, as a long run's report is long in coming
+        print(f"{name} over {transport} failed: {failure}", file=sys.stderr, flush=True)
     return Outcome(name, transport, bench.tally(), failure, f"{again} --transport {transport}", steps)
