@@ -1,6 +1,7 @@
 """Turns exports and histories into one history."""
 
 import argparse
+import gc
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -36,6 +37,7 @@ class Imported:
 def import_files(paths: Sequence[Path], args: argparse.Namespace) -> Imported:
     """`args` has the flags of `add_import_arguments`."""
     options, imported = _options(args), Imported()
+    gc.disable()  # events form no cycles, so searching millions of them only costs time
     try:
         _read(paths, options, imported)
         _settle([export for export in imported.exports if not export.is_history])
@@ -43,6 +45,8 @@ def import_files(paths: Sequence[Path], args: argparse.Namespace) -> Imported:
     except MemoryError:
         del imported
         raise Failure("not enough memory for this import. Export a shorter period.") from None
+    finally:
+        gc.enable()
     return imported
 
 

@@ -49,8 +49,9 @@ def place_in_time(export: Export, siblings: Sequence[Export]) -> None:
             export.notes["events in the hour that spring skips, read as winter time"] += len(run)
         readings = (export.events[i].value for i in reversed(run) if export.events[i].kind is Kind.GLUCOSE)
         last_glucose = next(readings, last_glucose)
-    order.sort(key=times_s.__getitem__)
-    export.events = [Event(times_s[index] // 1, *export.events[index][1:]) for index in order]
+    for index, time_s in enumerate(times_s):  # in place, as there may be millions
+        export.events[index] = Event(time_s // 1, *export.events[index][1:])
+    export.events = [export.events[index] for index in sorted(order, key=times_s.__getitem__)]
 
 
 def _parse(export: Export, siblings: Sequence[Export]) -> list[datetime]:

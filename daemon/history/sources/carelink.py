@@ -43,6 +43,7 @@ COLUMNS = {
     "raw_values": ("rawvalues", 34),
     "rate": ("basalrate.*", -1),
     "status": ("bwzstatus", -1),
+    "exception": ("sensorexception", -1),
     "marker": ("eventmarker", -1),
     "bolus_number": ("bolusnumber", -1),
     "bolus_source": ("bolussource", -1),
@@ -73,8 +74,9 @@ def _read_total(export: Export, row: dict[str, str]) -> None:
 
 def _read(in_grams: bool, has_rates: bool, export: Export, row: dict[str, str]) -> None:
     stamp, count = f"{row['date']} {row['time']}", len(export.events) + export.left_out.total()
-    if row["glucose"]:
-        export.add_glucose(stamp, row["glucose"])
+    beyond = row["exception"] and re.search("reading(low|high)", fold(row["exception"]))
+    if beyond or row["glucose"]:
+        export.add_glucose(stamp, beyond[1] if beyond else row["glucose"])
     if row["insulin"] or row["selected"]:
         _read_bolus(export, row, stamp)
     if row["carbs"]:

@@ -1,10 +1,10 @@
 """Real exports, against counts made by another program."""
 
 import json
-from zoneinfo import ZoneInfo
 
 import pytest
 
+from bolusd.daemon.cli import main
 from bolusd.daemon.history.history_file import local_time, write_history
 from tests.daemon.history.support import at, imported
 
@@ -67,10 +67,32 @@ def test_guardian_markers_of_20_units_or_more_are_left_out_as_long_acting(shared
 @pytest.mark.parametrize(("sample", "zone"), [("iaps-2026", "Europe/Moscow"), ("loop-2018", "US/Pacific")])
 def test_nightscout_takes_local_time_from_the_profile_in_use(shared, sample, zone):
     path = shared / "exports" / "nightscout" / sample
-    assert imported(path, zone=None).history == imported(path, zone=str(ZoneInfo(zone))).history
+    assert imported(path, zone=None).history == imported(path, zone=zone).history
 
 
 def test_a_pump_that_logs_the_reduced_rate_is_not_reduced_twice(shared):
     history = imported(shared / "exports/carelink/veo-es-exchanges.csv", **AS_COUNTED).history
     rates = {local_time(history, rate.time_s)[:19]: rate.u_per_h for rate in history.basal}
     assert [rates[f"2018-06-27T{time}"] for time in ("00:04:08", "01:18:59", "03:18:59")] == [0.85, 0, 0.65]
+
+
+def test_advice_comes_straight_from_an_export(shared, tmp_path, capsys):
+    export, report = shared / "exports/carelink/veo-es-exchanges.csv", tmp_path / "advice.html"
+    flags = ["--timezone", "Europe/Madrid", "--exchange-grams", "10", "--report", str(report)]
+    assert main(["advise", str(export), *flags, "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["meals"]
+    assert "Medtronic CareLink" in err
+    assert "<table" in report.read_text()
+
+
+@pytest.mark.parametrize(
+    ("sample", "advice"),
+    [
+        ("dexcom-clarity/en-mgdl-g6-insulin.csv", "no meals"),
+        ("tidepool/omnipod-libre-2018.json", "add 7 more"),
+    ],
+)
+def test_an_export_with_no_meals_or_too_few_gets_told_what_to_add(shared, capsys, sample, advice):
+    assert main(["advise", str(shared / "exports" / sample), "--timezone", "UTC"]) == 2
+    assert advice in capsys.readouterr().err.splitlines()[-1]

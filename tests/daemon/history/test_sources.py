@@ -269,3 +269,9 @@ def test_an_uploaders_broken_readings_are_counted_and_left_out(tmp_path):
 def test_a_note_may_have_lines_and_times_of_its_own(tmp_path):
     path = edited(tmp_path, "libreview.csv", ("Walk, then", "Walk\nat 9:30, then"))
     assert events(path) == events(EXPORTS / "libreview.csv")
+
+
+def test_carelink_readings_past_the_sensors_range_are_markers(tmp_path):
+    rows = ["08:00;;;SENSOR_READING_LOW", "09:00;;400;SENSOR_READING_HIGH", "10:00;;;SENSOR_INIT"]
+    path = carelink(tmp_path, "Sensor Glucose (mg/dL);Sensor Exception", *rows)
+    assert events(path) == {"glucose": "08:00=39 09:00=401"}
