@@ -11,6 +11,7 @@ from bolusd.daemon.reports import page
 from bolusd.hil.study import tables
 from bolusd.hil.study.arms import ARMS
 from bolusd.hil.study.protocols import PROTOCOLS
+from bolusd.hil.study.relearning import run_relearning
 from bolusd.hil.study.report import write_relearning_report, write_report
 from bolusd.hil.study.summary import Json, summarise
 from bolusd.hil.study.trials import POPULATIONS, Plan, run_study
@@ -71,8 +72,6 @@ def run(args: argparse.Namespace) -> None:
 def _relearning(plan: Plan, args: argparse.Namespace) -> None:
     if args.arms or args.protocols:
         raise BadInput("--relearning has its own arms and protocol, so it takes no --arms or --protocols.")
-    from bolusd.hil.study.relearning import run_relearning
-
     summary = run_relearning(plan, args.workers)
     if args.report:
         write_relearning_report(args.report, summary)
