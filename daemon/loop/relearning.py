@@ -69,7 +69,7 @@ class Relearner:
                 self._adopt(self._folder / "candidate.json", answer["message"])
             else:
                 self._keep_old(answer["message"])
-        except (OSError, ValueError, KeyError, BadInput, Failure) as error:
+        except (OSError, ValueError, KeyError, TypeError, BadInput, Failure) as error:
             self._keep_old(f"relearning failed: {error}")
 
     def close(self) -> None:
