@@ -29,7 +29,7 @@ mutants: .venv/.mutants
 
 study: .venv/.plot
 	mkdir -p build
-	$(BIN)/bolusd-hil study --report build/study.html
+	$(BIN)/bolusd-hil study --report build/study.html --save build/study.json --plot build/study.png
 
 # Needs Python 2.7 with pip.
 peers: .venv/.plain

@@ -19,16 +19,8 @@ from bolusd.daemon.cli.values import number_from
 from bolusd.daemon.dosing.decide import decision_json
 from bolusd.daemon.history.loading import load_history
 from bolusd.daemon.history.records import History
-from bolusd.daemon.learning.advisory import (
-    AdvisedMeal,
-    Summary,
-    advise_on,
-    later_meals,
-    learning_period,
-    summarise,
-)
-from bolusd.daemon.learning.cleaning import clean, during, local_time
-from bolusd.daemon.learning.train import learn
+from bolusd.daemon.learning.advisory import AdvisedMeal, Summary, advise_after_learning, summarise
+from bolusd.daemon.learning.cleaning import local_time
 from bolusd.daemon.reports import page
 from bolusd.daemon.reports.advice import NO_OUTCOME, meal_table, write_report
 from bolusd.safety.limits import Limits
@@ -60,36 +52,30 @@ def run(args: argparse.Namespace) -> None:
         refuse_overwriting(args.report, args.history)
         page.check_target(args.report)
         page.require_plots()
-    history, use_carbs = load_history(args.history, args), not args.no_carbs
-    whole = clean(history, use_carbs=use_carbs)
-    period_s = learning_period(whole, args.train_days)
-    later = later_meals(whole, *period_s)
-    data = clean(during(history, *period_s), use_carbs=use_carbs)
-    model = learn(data, args.method, use_carbs, **options)
-    meals = [advise_on(meal, history, model, Limits(args.max_bolus, args.max_iob)) for meal in later]
+    history, limits = load_history(args.history, args), Limits(args.max_bolus, args.max_iob)
+    advisory = advise_after_learning(
+        history, args.method, not args.no_carbs, limits, args.train_days, **options
+    )
+    model, data, meals = advisory.model, advisory.data, advisory.meals
 
     summary = summarise(meals)
     findings, learning = _findings(summary, args.show_unit), model_lines(model, data, args.show_unit)
     if args.report:
         write_report(args.report, history, meals, findings, learning, args.show_unit)
     if args.json:
-        start, end = (local_time(history, time_s).isoformat() for time_s in period_s)
+        start, end = (local_time(history, time_s).isoformat() for time_s in advisory.period_s)
         learned = {"from": start, "until": end, **model_json(model, data)}
         advice = [_meal_json(history, number, meal) for number, meal in enumerate(meals, 1)]
         print(json.dumps({"note": NO_OUTCOME, "model": learned, "summary": asdict(summary), "meals": advice}))
         return
     print(*learning, "", "The last meals:", sep="\n")
-    print(
-        page.text_table(*meal_table(history, meals[-MEALS_PRINTED:], args.show_unit)), "", *findings, sep="\n"
-    )
+    print(page.text_table(*meal_table(history, meals[-MEALS_PRINTED:], args.show_unit)))
+    print("", NO_OUTCOME, *findings, sep="\n")
     print(f"Wrote {args.report}." if args.report else "For every meal, add --report FILE.html or --json.")
 
 
 def _findings(summary: Summary, unit: str) -> list[str]:
-    lines = [
-        NO_OUTCOME,
-        f"Of {summary.meals} later meals with a bolus, {summary.refused} would have had no dose.",
-    ]
+    lines = [f"Of {summary.meals} later meals with a bolus, {summary.refused} would have had no dose."]
     if summary.median_dose_ratio is not None:
         lines.append(f"The median advised dose was {summary.median_dose_ratio:.2f} × the dose given.")
     if summary.rmse_mg_dl is None or summary.last_reading_rmse_mg_dl is None:

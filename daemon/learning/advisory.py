@@ -15,8 +15,9 @@ from bolusd.daemon.dosing.situation import EVENTS_S, READINGS_S, between, is_pla
 from bolusd.daemon.dosing.trace import Array, interpolate
 from bolusd.daemon.dosing.validation import BAND_SD
 from bolusd.daemon.history.records import History
-from bolusd.daemon.learning.cleaning import MIN_MEALS, DosedMeal, TooLittleData, TrainingData
+from bolusd.daemon.learning.cleaning import MIN_MEALS, DosedMeal, TooLittleData, TrainingData, clean, during
 from bolusd.daemon.learning.scoring import rms
+from bolusd.daemon.learning.train import learn
 from bolusd.safety.limits import Limits
 from bolusd.safety.records import HOUR_S, MINUTE_S, Meal
 
@@ -49,7 +50,26 @@ class Summary:
     median_dose_ratio: float | None  # advised ÷ given, over the meals with a current reading; a refusal is 0
 
 
-def learning_period(whole: TrainingData, days: float | None) -> tuple[float, float]:
+@dataclass(frozen=True, slots=True)
+class Advisory:
+    period_s: tuple[float, float]  # of learning
+    data: TrainingData
+    model: Model
+    meals: list[AdvisedMeal]
+
+
+def advise_after_learning(
+    history: History, method: str, use_carbs: bool, limits: Limits, days: float | None = None, **options: str
+) -> Advisory:
+    whole = clean(history, use_carbs=use_carbs)
+    period_s = _learning_period(whole, days)
+    later = _later_meals(whole, *period_s)
+    data = clean(during(history, *period_s), use_carbs=use_carbs)
+    model = learn(data, method, use_carbs, **options)
+    return Advisory(period_s, data, model, [_advise_on(meal, history, model, limits) for meal in later])
+
+
+def _learning_period(whole: TrainingData, days: float | None) -> tuple[float, float]:
     """The first `days` that hold enough meals. With none given: a week, or longer where meals are sparse."""
     starts_s = [meal.start_s for meal in whole.traced_meals()]
     most = 0
@@ -67,7 +87,7 @@ def learning_period(whole: TrainingData, days: float | None) -> tuple[float, flo
     )
 
 
-def later_meals(whole: TrainingData, start_s: float, end_s: float) -> list[DosedMeal]:
+def _later_meals(whole: TrainingData, start_s: float, end_s: float) -> list[DosedMeal]:
     if meals := [meal for meal in whole.dosed_meals if meal.start_s > end_s]:
         return meals
     raise TooLittleData(
@@ -76,7 +96,7 @@ def later_meals(whole: TrainingData, start_s: float, end_s: float) -> list[Dosed
     )
 
 
-def advise_on(meal: DosedMeal, history: History, model: Model, limits: Limits) -> AdvisedMeal:
+def _advise_on(meal: DosedMeal, history: History, model: Model, limits: Limits) -> AdvisedMeal:
     now_s, method = meal.start_s, model.method
     situation = _situation_before(meal, history, model.use_carbs, limits)
     decision = decide(situation, method, limits, forecast_dose_u=meal.dose_u)

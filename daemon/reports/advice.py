@@ -30,6 +30,7 @@ BLUE, GREY, RED, GREEN = "#1f66b3", "#3c4450", "#c2372b", "#e7f3e7"
 WEEKS_OPEN = 2
 MOST_WEEKS_DRAWN = 26
 DAY_H = 26  # with room for a late meal's forecast
+MARKED_HOURS = range(0, DAY_H, 3)
 
 
 def write_report(
@@ -44,13 +45,13 @@ def write_report(
         day = local_time(history, advised.meal.start_s).date()
         return day - timedelta(day.weekday())
 
-    parts = [*map(page.paragraph, findings), _overview(meals, unit), page.heading("The model")]
+    parts = [page.paragraph(NO_OUTCOME), page.bullets(findings), _overview(meals, unit)]
+    parts += [page.heading("The model"), page.bullets(learning)]
     parts += [
-        *map(page.paragraph, learning),
         page.heading("Refusals, reductions and warnings"),
         _reasons(meals),
+        page.heading("Meal by meal"),
     ]
-    parts.append(page.heading("Meal by meal"))
     for index, (start, group) in enumerate(groupby(meals, monday)):
         week = list(group)
         drawn = [_week(history, week, unit)] if index < MOST_WEEKS_DRAWN else []
@@ -107,27 +108,28 @@ def _overview(meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
         rmse = [rms(checks[checks[:, 0] == minute, column]) * _scale(unit) for minute in minutes]
         errors.plot(minutes, rmse, "o-", color=colour, label=label)
     errors.set(xlabel="Minutes after the meal", ylabel=f"RMSE, {unit}", ylim=(0, None), xticks=minutes)
-    errors.legend()
+    errors.legend(loc="lower right")
     return page.figure(figure, "Each meal's two doses, and the error of the forecast at the dose given.")
 
 
 def _week(history: History, meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
     days = [list(day) for _, day in groupby(meals, lambda a: local_time(history, a.meal.start_s).date())]
-    height_in = 1.5 * len(days) + 0.3
+    height_in = 1.6 * len(days) + 0.6
     figure = page.new_figure(9, height_in)
     figure.set_layout_engine("none")  # fixed margins draw several times faster
     margins = {
         "left": 0.08,
         "right": 0.99,
         "bottom": 0.3 / height_in,
-        "top": 1 - 0.05 / height_in,
+        "top": 1 - 0.3 / height_in,
         "hspace": 0.1,
     }
     rows = figure.subplots(len(days), squeeze=False, gridspec_kw=margins)[:, 0]
     for axes, day in zip(rows, days, strict=True):
         _day(axes, history, day, unit)
-    hours = range(0, DAY_H, 3)
-    rows[-1].set_xticks(hours, [f"{hour % 24:02}:00" for hour in hours], fontsize=8)
+    for axes in {rows[0], rows[-1]}:
+        axes.set_xticks(MARKED_HOURS, [f"{hour % 24:02}:00" for hour in MARKED_HOURS])
+        axes.tick_params("x", labelsize=8, length=0, labeltop=axes is rows[0], labelbottom=axes is rows[-1])
     return page.figure(
         figure,
         f"CGM readings in {unit} (dark), and each meal's forecast with its 90% band (blue), "
@@ -142,11 +144,12 @@ def _day(axes: "Axes", history: History, meals: Sequence[AdvisedMeal], unit: str
     readings = between(history.readings, midnight_s, midnight_s + DAY_H * HOUR_S)
     hours = [(reading.time_s - midnight_s) / HOUR_S for reading in readings]
     axes.axhspan(70 * scale, 180 * scale, color=GREEN)
+    axes.vlines(MARKED_HOURS, 0, 500 * scale, color="#dde2e8", linewidth=0.6)
     axes.plot(hours, [reading.mg_dl * scale for reading in readings], ".", color=GREY, markersize=2)
     for index, advised in enumerate(meals):
         _meal(axes, advised, (advised.meal.start_s - midnight_s) / HOUR_S, scale, line=index % 3)
     ticks = [70 * scale, 180 * scale, 300 * scale]
-    axes.set(xlim=(0, DAY_H), ylim=(20 * scale, 430 * scale), xticks=[])
+    axes.set(xlim=(0, DAY_H), ylim=(20 * scale, 480 * scale), xticks=[])
     axes.set_yticks(ticks, [glucose_number(tick / scale, unit) for tick in ticks], fontsize=8)
     axes.set_ylabel(f"{first:%a %d %b}", fontsize=9)
 
@@ -158,7 +161,8 @@ def _meal(axes: "Axes", advised: AdvisedMeal, hour: float, scale: float, line: i
     axes.axvline(hour, color=colour, linewidth=0.6)
     label = f" {grams}{meal.dose_u:.1f} → {decision.dose_u:.1f} U "
     side = "left" if hour < 22 else "right"
-    axes.text(hour, (395 - 35 * line) * scale, label, color=colour, fontsize=7, horizontalalignment=side)
+    backing = {"color": "white", "alpha": 0.8, "pad": 0, "linewidth": 0}
+    axes.text(hour, (440 - 38 * line) * scale, label, color=colour, fontsize=7, ha=side, bbox=backing)
     if forecast := decision.forecast:
         points = np.array([forecast.minutes, forecast.mean_mg_dl, forecast.sd_mg_dl])
         minutes, mean, sd = points[:, points[0] <= SCORED_MIN]

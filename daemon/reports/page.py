@@ -71,6 +71,10 @@ def paragraph(text: str) -> Html:
     return Html(f"<p>{escape(text)}</p>")
 
 
+def bullets(lines: Iterable[str]) -> Html:
+    return Html(f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>")
+
+
 def folded(summary: str, parts: Iterable[Html]) -> Html:
     return Html(f"<details><summary>{escape(summary)}</summary>{''.join(parts)}</details>")
 
@@ -98,10 +102,14 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     )
 
 
+def png(drawing: "Figure") -> bytes:
+    stream = io.BytesIO()
+    drawing.savefig(stream, format="png", metadata={"Software": None})
+    return stream.getvalue()
+
+
 def figure(drawing: "Figure", caption: str) -> Html:
-    png = io.BytesIO()
-    drawing.savefig(png, format="png", metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    source = f"data:image/png;base64,{base64.b64encode(png(drawing)).decode()}"
     return Html(f'<figure><img src="{source}" alt="{escape(caption)}">{_caption(caption)}</figure>')
 
 

@@ -16,6 +16,7 @@ COMMANDS = dict(
         _command("demo", "Learn from a simulated week, then dose a day of meals.", ""),
         _command("devices", "Run an emulated CGM and pump in real time.", "--dir bench"),
         _command("study", "Compare the dosing methods on virtual patients.", "--seeds 2 --report study.html"),
+        _command("pool", "Pool the figures of `bolusd advise` over people.", "anna.csv ben.csv"),
         _command("faults", "Try the daemon against faults.", "--meals 100 --seed 1"),
         _command("benchmark", "Measure speed and memory beside their baselines.", "--json"),
     ]
