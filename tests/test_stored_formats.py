@@ -1,0 +1,69 @@
+"""Files as format 1 stored them. Never rewrite a fixture to make a test pass: migrate instead."""
+
+import json
+import shutil
+import sqlite3
+import tomllib
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from bolusd.daemon.audit.replay import replay
+from bolusd.daemon.cli import main
+from bolusd.daemon.history.history_file import read_history
+from bolusd.daemon.loop.journal import KINDS, Journal
+from bolusd.daemon.plain import to_plain
+from bolusd.daemon.settings import load_settings
+from tests.daemon.loop.rig import NOON_S, Rig, codes
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def holds(stored, loaded):
+    """Whether every stored value is in what was loaded, which may have gained keys since."""
+    if isinstance(stored, dict):
+        return all(holds(value, loaded[key]) for key, value in stored.items())
+    if isinstance(stored, list):
+        return all(holds(*pair) for pair in zip(stored, loaded, strict=True))
+    return stored == loaded or loaded == f"{FIXTURES}/{stored}"
+
+
+@pytest.fixture
+def journal(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as db:
+        db.executescript((FIXTURES / "journal-v1.sql").read_text())
+    with closing(Journal(tmp_path / "journal.sqlite")) as journal:
+        yield journal
+
+
+def test_settings_open_whole():
+    path = FIXTURES / "settings-v1.toml"
+    assert holds(tomllib.loads(path.read_text()), to_plain(load_settings(path)))
+
+
+def test_a_journal_with_every_kind_of_entry_opens_whole(journal):
+    rows = list(journal.rows())
+    assert {row.kind for row in rows} == KINDS.keys()
+    assert all(holds(json.loads(row.body), to_plain(row.entry())) for row in rows)
+
+
+def test_a_journal_replays_with_the_same_doses_by_each_method(journal):
+    result = replay(journal)
+    assert (result.decisions, result.commands, result.differences) == (4, 3, [])
+
+
+def test_a_journal_exports(journal, tmp_path):
+    shutil.copy(FIXTURES / "settings-v1.toml", tmp_path)
+    (tmp_path / "data").symlink_to(tmp_path)
+    assert main(["export", "--config", str(tmp_path / "settings-v1.toml"), "--out", str(tmp_path)]) == 0
+    boluses_u = [dose.units for dose in read_history(tmp_path / "history.csv").boluses]
+    assert sum(boluses_u) == pytest.approx(replay(journal).commanded_u + 1.5)  # and one pen dose
+
+
+def test_the_daemon_goes_on_from_a_journal_with_its_pause_insulin_and_meal_ids(journal, tmp_path):
+    rig = Rig(tmp_path, start_s=NOON_S + 3 * 3600)
+    assert rig.status()["paused"]
+    assert rig.status()["iob_u"] > 1.5
+    assert "repeated_id" in codes(rig.meal(40, "by-response"))
+    assert replay(journal).differences == []
