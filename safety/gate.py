@@ -102,7 +102,7 @@ def review(request: Request, carbs_g: float | None, snapshot: Snapshot, limits: 
     trace = read_trace(snapshot.readings, snapshot.now_s, limits)
     refusals = standing_refusals(trace, snapshot, limits)
     if carbs_g is not None and not 0 <= carbs_g <= limits.max_carbs_g:
-        refusals.insert(0, Rule.CARBS_OUT_OF_BOUNDS.reason(limits.max_carbs_g))
+        refusals.append(Rule.CARBS_OUT_OF_BOUNDS.reason(limits.max_carbs_g))
     if refusals or trace.newest is None:
         return Verdict(0, iob_u, (*refusals, *trace.warnings))
 

@@ -97,7 +97,7 @@ def _is_flat(numbers: Sequence[Reading], newest: Reading) -> bool:
     for reading in reversed(numbers):
         values.append(reading.mg_dl)
         if max(values) - min(values) > fixed.FLAT_SPAN_MG_DL or later.time_s - reading.time_s > SLOPE_TO_S:
-            break
+            return False
         # A minute's slack, as sensors jitter by seconds.
         if newest.time_s - reading.time_s >= fixed.FLAT_WINDOW_S - MINUTE_S:
             return True
