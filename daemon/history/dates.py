@@ -86,10 +86,12 @@ def _calendar(first_lines: dict[str, int], name: str, order: str | None) -> dict
         if not readings:
             how = f"--date-order {order}" if order else "the order of day and month in the rows above"
             raise BadCell(f"the date does not exist, or does not fit {how}").at(name, line)
+    # Hardly anyone writes month.day.year, and a short year comes first only before dashes.
+    has_dots = all("." in text for text in first_lines)
     best = max(map(_days_in_a_row, readings.values()))
-    likely = {each: days for each, days in readings.items() if _days_in_a_row(days) == best}
-    # Nobody writes month.day.year, and a short year comes first only before dashes.
-    if "dmy" in likely and all("." in text for text in first_lines):
+    is_telling = 2 * best >= len(first_lines) - 1 and best > has_dots  # a few scattered days meet by chance
+    likely = {each: days for each, days in readings.items() if not is_telling or _days_in_a_row(days) == best}
+    if "dmy" in likely and has_dots:
         return likely["dmy"]
     if len(likely) > 1 and not any("-" in text for text in first_lines):
         likely.pop("ymd", None)

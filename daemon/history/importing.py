@@ -12,15 +12,16 @@ from pathlib import Path
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.history import merge
 from bolusd.daemon.history.basal import delivered
-from bolusd.daemon.history.export import Event, Export, Kind, Options, unit_in
+from bolusd.daemon.history.export import HISTORY, Event, Export, Kind, Options, unit_in
 from bolusd.daemon.history.inputs import ZIP_FAULTS, damaged, open_inputs
 from bolusd.daemon.history.recognise import read_input
 from bolusd.daemon.history.records import History
 from bolusd.daemon.history.sources import nightscout, nightscout_profile
-from bolusd.daemon.history.zones import find_zone, place_in_time
+from bolusd.daemon.history.zones import daily_stamps, find_zone, place_in_time
 from bolusd.safety.records import BasalRate
 
 KNOWN = "Nightscout, Dexcom Clarity, LibreView, CareLink, Tidepool, Glooko or Tandem"
+NO_HEADER = "none of their headers or records is in it (if it is translated, export it in English)"
 DAY_S = 86400
 
 
@@ -40,7 +41,9 @@ def import_files(paths: Sequence[Path], args: argparse.Namespace) -> Imported:
     gc.disable()  # events form no cycles, so searching millions of them only costs time
     try:
         _read(paths, options, imported)
-        _settle([export for export in imported.exports if not export.is_history])
+        for source, exports in groupby(imported.exports, key=lambda export: export.source):
+            if source != HISTORY:
+                _settle(list(exports))
         _merge(imported, options.zone)
     except MemoryError:
         del imported
@@ -64,15 +67,15 @@ def _read(paths: Sequence[Path], options: Options, imported: Imported) -> None:
         try:
             read_input(file, export)
         except ZIP_FAULTS:
-            raise damaged(file.path) from None
+            raise damaged(file.name) from None
         if export.source:
             imported.exports.append(export)
         elif file.was_named:
-            cause = "it is empty" if not export.line else "none of their headers or records is in it"
+            cause = "it is empty" if not export.line else NO_HEADER
             raise BadInput(f"{file.name} is neither a history nor an export of {KNOWN}: {cause}.")
         else:
             imported.ignored.append(file.name)
-        if not export.is_history or export.has_more_columns or file.name != str(file.path):
+        if not export.is_history or export.has_more_columns or file.is_packed:
             imported.originals.append(file.path)
     if not imported.exports:
         raise BadInput(f"{', '.join(map(str, paths))} holds neither a history nor an export of {KNOWN}.")
@@ -81,17 +84,17 @@ def _read(paths: Sequence[Path], options: Options, imported: Imported) -> None:
 
 
 def _settle(exports: Sequence[Export]) -> None:
-    """Bring each file's events to UTC and mg/dL."""
+    """Bring the events of one source's files to UTC and mg/dL."""
+    stamps = daily_stamps(exports)
     for export in exports:
         factor = export.mg_dl_per_unit()
-        place_in_time(export, [other for other in exports if other.source == export.source])
+        place_in_time(export, stamps)
         for index, event in enumerate(export.events):
             if event.kind in (Kind.GLUCOSE, Kind.MARKER):
                 mg_dl = event.value * (factor if event.kind is Kind.GLUCOSE else 1)
                 export.events[index] = Event(event.time_s, Kind.GLUCOSE, round(mg_dl, 1))
         if export.finish:
             export.finish(export)
-    for export in exports:
         export.stamps, export.lines = [], []
 
 

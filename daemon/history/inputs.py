@@ -1,6 +1,7 @@
 """The files behind what the user named: files, folders and ZIPs, each within its limit."""
 
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,12 @@ FILE_COUNT_LIMIT = 10_000
 
 ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeDecodeError)
 
+_VENDORS_WORDS = (
+    r"(?i)\d{1,2}|cgm|bg|bolus|basal|doses|hourly|delivery|insulin|manual|carbs|food|data|glucose|export"
+    "|entries|treatments|profiles?|history|report|readme|clarity|libreview|carelink|tidepool|glooko|tandem"
+    "|nightscout|csv|json|txt|zip|pdf|xlsx"
+)
+
 
 class Input(NamedTuple):
     name: str
@@ -24,25 +31,36 @@ class Input(NamedTuple):
     size_bytes: int
     path: Path  # on disk: the file, or its ZIP
     was_named: bool  # by the user, and not merely found in a folder or ZIP
+    is_packed: bool = False
 
 
 def open_inputs(paths: Sequence[Path]) -> Iterator[Input]:
     for named in paths:
         is_folder = os.path.isdir(named)  # noqa: PTH112 - Path.is_dir raises where this says no
-        for path in _files_under(named) if is_folder else [named]:
-            with open_file(path, FILE_LIMIT_BYTES) as stream:
+        for number, path in enumerate(_files_under(named) if is_folder else [named], start=1):
+            name = _discreet(str(named), str(path.relative_to(named)), number) if is_folder else str(path)
+            with open_file(path, FILE_LIMIT_BYTES, name) as stream:
                 is_zip = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
                 stream.seek(0)
-                archive = _open_archive(stream, path) if is_zip else None
+                archive = _open_archive(stream, path, name) if is_zip else None
                 if archive is None:
                     stream.seek(0)
-                    yield Input(str(path), stream, path.stat().st_size, path, not is_folder)
+                    yield Input(name, stream, path.stat().st_size, path, not is_folder)
                 else:
-                    yield from _members(archive, path)
+                    yield from _members(archive, path, name)
 
 
-def damaged(name: object) -> BadInput:
+def damaged(name: str) -> BadInput:
     return BadInput(f"{name} cannot be unpacked: the ZIP is damaged or cut short. Download it again.")
+
+
+def _discreet(holder: str, inner: str, number: int) -> str:
+    """Vendors name files after the person and the device. The user did not type this name, so it is masked."""
+    inner = re.sub(r"\d{1,2}(\W|_)\d{1,2}\1\d+|\d+(\W|_)\d{1,2}\2\d{1,2}", "*", inner)  # dates
+    masked = re.sub(
+        r"[^-_ ./]+", lambda word: word[0] if re.fullmatch(_VENDORS_WORDS, word[0]) else "*", inner
+    )
+    return f"{holder}/{masked}" + (f" (file {number} by name)" if "*" in masked else "")
 
 
 def _is_hidden(name: str) -> bool:
@@ -51,7 +69,7 @@ def _is_hidden(name: str) -> bool:
 
 def _files_under(folder: Path) -> list[Path]:
     def refuse(error: OSError) -> NoReturn:
-        raise BadInput(f"cannot read {error.filename}: {error.strerror}.")
+        raise BadInput(f"cannot read all of {folder}: {error.strerror}.")
 
     files: list[Path] = []
     for parent, folders, names in os.walk(folder, onerror=refuse):
@@ -62,33 +80,36 @@ def _files_under(folder: Path) -> list[Path]:
     return sorted(path for path in files if path.is_file())
 
 
-def _open_archive(stream: IO[bytes], path: Path) -> zipfile.ZipFile | None:
+def _open_archive(stream: IO[bytes], path: Path, name: str) -> zipfile.ZipFile | None:
     """None for a spreadsheet's workbook, which is a ZIP only inside."""
     try:
         archive = zipfile.ZipFile(stream)
     except (*ZIP_FAULTS, OSError, ValueError):
-        raise damaged(path) from None
+        raise damaged(name) from None
     members = archive.infolist()
     unpacked_bytes = sum(member.file_size for member in members)
     if unpacked_bytes > UNPACKED_LIMIT_BYTES or len(members) > FILE_COUNT_LIMIT:
         limit = f"{size_in_words(UNPACKED_LIMIT_BYTES)} in {FILE_COUNT_LIMIT:,} files"
-        raise BadInput(f"{path} unpacks to too much: the limit is {limit}.")
+        raise BadInput(f"{name} unpacks to too much: the limit is {limit}.")
     if unpacked_bytes > max(PACKING_LIMIT * path.stat().st_size, 2**24):
-        raise BadInput(f"{path} unpacks to too much: the limit is {PACKING_LIMIT} times its own size.")
+        raise BadInput(f"{name} unpacks to too much: the limit is {PACKING_LIMIT} times its own size.")
     return None if {"[Content_Types].xml", "mimetype"}.intersection(archive.namelist()) else archive
 
 
-def _members(archive: zipfile.ZipFile, path: Path) -> Iterator[Input]:
-    for member in sorted(archive.infolist(), key=lambda member: member.filename):
-        if member.filename.endswith("/") or any(map(_is_hidden, member.filename.split("/"))):
-            continue
+def _members(archive: zipfile.ZipFile, path: Path, name: str) -> Iterator[Input]:
+    members = (
+        m
+        for m in archive.infolist()
+        if not m.filename.endswith("/") and not any(map(_is_hidden, m.filename.split("/")))
+    )
+    for number, member in enumerate(sorted(members, key=lambda member: member.filename), start=1):
         # The other methods unpack a whole block at once, whatever size the ZIP declares.
         if member.flag_bits & 1 or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise BadInput(f"{path} is encrypted or packed in an unusual way. Unpack it and name the folder.")
-        printable = "".join(letter if letter.isprintable() else "?" for letter in member.filename)
+            raise BadInput(f"{name} is encrypted or packed in an unusual way. Unpack it and name the folder.")
         try:
             stream = archive.open(member)
         except (*ZIP_FAULTS, OSError, ValueError):
-            raise damaged(path) from None
+            raise damaged(name) from None
         with stream:
-            yield Input(f"{path}/{printable}", stream, member.file_size, path, was_named=False)
+            inner = _discreet(name, member.filename, number)
+            yield Input(inner, stream, member.file_size, path, was_named=False, is_packed=True)

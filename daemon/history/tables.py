@@ -27,7 +27,7 @@ class BadCell(Exception):
 
 def shown(cell: str) -> str:
     """A cell for a message, unless it could be a name, a birth date or a serial number."""
-    harmless = r"[-+<>\d.,\s]{1,6}|[-+]?(nan|inf|infinity|na|n/a|null)|[-\d./ T]*\d:\d[-+\d:., TZAPM]*"
+    harmless = r"[-+<>\d.,\s]{1,5}|[-+]?(nan|inf|infinity|na|n/a|null)|[-\d./ T]*\d:\d[-+\d:., TZAPM]*"
     return repr(cell) if len(cell) < 40 and re.fullmatch(harmless, cell, re.IGNORECASE) else "the value"
 
 
@@ -60,7 +60,7 @@ def read_rows(stream: IO[str], name: str) -> Iterator[Row]:
                 raise csv.Error
             if len(cells) == 1 and separator in cells[0]:  # saved by a spreadsheet that saw one column
                 cells = next(csv.reader(cells, delimiter=separator))
-            cells = [cell.strip() for cell in cells]
+            cells = ["" if cell == "NA" else cell.strip() for cell in cells]  # R writes NA for nothing
             if any(cells):
                 yield line, cells
             line = reader.line_num + 1
@@ -69,8 +69,8 @@ def read_rows(stream: IO[str], name: str) -> Iterator[Row]:
 
 
 def has_clock(cells: list[str]) -> bool:
-    """Whether a row holds a time of day, as events do and headers do not."""
-    return re.search(r"\d:\d\d", " ".join(cells)) is not None
+    """Whether a row holds a time of day, as events do. A header holds none, or one for every hour."""
+    return 0 < len(re.findall(r"\d:\d\d", " ".join(cells))) < 24
 
 
 class Alignment:

@@ -37,15 +37,17 @@ def check_size(name: str, size_bytes: int, limit_bytes: int) -> None:
         raise BadInput(f"{name} is too large: the limit is {size_in_words(limit_bytes)}.")
 
 
-def open_file(path: Path, limit_bytes: int) -> IO[bytes]:
+def open_file(path: Path, limit_bytes: int, name: str = "") -> IO[bytes]:
+    """`name` stands for the path in messages."""
+    name = name or str(path)
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
-            raise BadInput(f"{path} is {'a folder, ' if stat.S_ISDIR(status.st_mode) else ''}not a file.")
-        check_size(str(path), status.st_size, limit_bytes)
+            raise BadInput(f"{name} is {'a folder, ' if stat.S_ISDIR(status.st_mode) else ''}not a file.")
+        check_size(name, status.st_size, limit_bytes)
         return path.open("rb")
     except OSError as error:
-        raise BadInput(f"cannot read {path}: {error.strerror}.") from None
+        raise BadInput(f"cannot read {name}: {error.strerror}.") from None
 
 
 def encoding_of(start: bytes) -> str | None:

@@ -14,6 +14,7 @@ from bolusd.daemon.history.export import Event, Export, Kind
 
 STEP_BACK_S = 300  # a clock that goes back by more than this has been set
 SAME_SLOT_S = 45
+FEW_ROWS = 50
 
 
 @cache
@@ -28,9 +29,15 @@ def find_zone(name: str) -> tzinfo | None:
     return next((ZoneInfo(known) for known in available_timezones() if known.lower() == name.lower()), None)
 
 
-def place_in_time(export: Export, siblings: Sequence[Export]) -> None:
-    """Give each event its time, in whole seconds, and put the events in time order."""
-    parsed = iter(_parse(export, siblings))
+def daily_stamps(exports: Sequence[Export]) -> list[str]:
+    """About one time from each day of these files, as written."""
+    stamps = (stamp for export in exports for stamp in export.stamps if isinstance(stamp, str))
+    return list({stamp.partition(":")[0][:-2]: stamp for stamp in stamps}.values())
+
+
+def place_in_time(export: Export, others: Sequence[str]) -> None:
+    """Give each event its time, in whole seconds, and sort them. `others` are its source's `daily_stamps`."""
+    parsed = iter(_parse(export, others))
     times = [next(parsed) if isinstance(stamp, str) else stamp for stamp in export.stamps]
     times_s = [_first_instant_s(export, index, time) for index, time in enumerate(times)]
     order = list(range(len(times)))
@@ -54,16 +61,23 @@ def place_in_time(export: Export, siblings: Sequence[Export]) -> None:
     export.events = [export.events[index] for index in sorted(order, key=times_s.__getitem__)]
 
 
-def _parse(export: Export, siblings: Sequence[Export]) -> list[datetime]:
+def _parse(export: Export, others: Sequence[str]) -> list[datetime]:
     cells = [stamp for stamp in export.stamps if isinstance(stamp, str)]
     lines = [line for line, stamp in zip(export.lines, export.stamps, strict=True) if isinstance(stamp, str)]
-    try:
-        return parse_times(cells, lines, export.name, export.options.date_order)
-    except AmbiguousDate:
-        # The other files of the same export may settle it.
-        others = [stamp for other in siblings for stamp in other.stamps if isinstance(stamp, str)]
+    order = export.options.date_order
+
+    def with_siblings() -> list[datetime]:
+        return parse_times([*cells, *others], lines + [0] * len(others), export.name, order)[: len(cells)]
+
+    # The other files of the export tell day from month better than a few rows do, or than none can.
+    if 0 < len(cells) < FEW_ROWS:
         with suppress(BadInput):
-            return parse_times(cells + others, lines + [0] * len(others), export.name)[: len(cells)]
+            return with_siblings()
+    try:
+        return parse_times(cells, lines, export.name, order)
+    except AmbiguousDate:
+        with suppress(BadInput):
+            return with_siblings()
         raise
 
 

@@ -128,7 +128,7 @@ def _read_basal(export: Export, row: dict[str, str], stamp: str, has_rates: bool
             value, duration_s = parse_number(row["temp"], "the basal rate"), _seconds(row["temp_duration"])
             export.add(stamp, Kind.PERCENT if is_percent else Kind.TEMP, value, duration_s)
     if row["suspend"]:
-        state = re.search(r"(?i)\bENABLE=(\w+)", row["raw_values"])
+        state = re.search(r"(?i)\b(?:ENABLE|STATE)=(\w+)", row["raw_values"])
         resumes = re.search("normal|resum|restart", fold(state[1] if state else row["suspend"]))
         export.add(stamp, Kind.TEMP, 0, 0 if resumes else LONGEST_SUSPENSION_S)
 

@@ -21,6 +21,8 @@ from bolusd.safety.records import HOUR_S, MINUTE_S
 
 SOURCE = "Nightscout"
 HIGHEST_ERROR_CODE = 12
+FASTEST_PUMP_U_PER_H = 35
+BARE_RATE = "bare rate"
 SUSPENDS, RESUMES = ("suspendpump", "pumpsuspend"), ("resumepump", "pumpresume")
 
 
@@ -30,12 +32,14 @@ def read(export: Export, record: Record) -> bool:
     is_profile = "store" in record or ("basal" in record and "startdate" in record)
     if not (is_entry or is_profile or "eventtype" in record or "created_at" in record):
         return False
-    export.source = SOURCE
+    export.source, export.finish = SOURCE, _finish
     if text_of(record, "isvalid").lower() == "false":
         export.left_out["records that their owner deleted"] += 1
     elif is_profile or fold(text_of(record, "eventtype")) == "profileswitch":
         export.profiles.append(record)
-    elif is_entry:
+    elif record.get("type") in ("food", "quickpick") and not record.get("eventtype"):
+        export.left_out["foods of the site's food list, which are not meals"] += 1
+    elif is_entry and not (record.get("insulin") or record.get("carbs") or record.get("duration")):
         _read_entry(export, record)
     else:
         _read_treatment(export, record)
@@ -91,28 +95,47 @@ def _read_insulin(export: Export, record: Record, time: str | float, units: floa
     injections = as_records(record.get("insulininjections"))
     long_u = sum(number_of(i, "units") or 0 for i in injections if is_long_acting(text_of(i, "insulin")))
     remarks = fold(text_of(record, "notes") + text_of(record, "insulininjections"))
+    kind = fold(text_of(record, "eventtype"))
     if (
         text_of(record, "isbasalinsulin").lower() == "true"
         or is_long_acting(text_of(record, "insulintype"))
-        or re.match(f"basal|{LONG_ACTING_NAMES}", fold(text_of(record, "eventtype")))
-        or (not injections and re.search(LONG_ACTING_NAMES, remarks))
+        or re.match(f"basal|{LONG_ACTING_NAMES}", kind)
+        or (not injections and re.search(f"^basal(insulin)?$|{LONG_ACTING_NAMES}", remarks))
     ):
         long_u = units
+    is_named = any(text_of(i, "insulin").lower() not in ("", "unknown") for i in injections)
     if long_u:
         export.left_out[LONG_ACTING] += 1
-    export.add(time, Kind.BOLUS, max(round(units - long_u, 4), 0))
+        export.add(time, Kind.BOLUS, max(round(units - long_u, 4), 0))
+    elif kind in ("", "none") and not is_named and not signed_number_of(record, "carbs"):
+        export.add_injection(time, units, "")  # xDrip logs a pen's doses of either kind alike
+    else:
+        export.add(time, Kind.BOLUS, units)
 
 
 def _read_temp_basal(export: Export, record: Record, time: str | float) -> None:
-    rate = number_of(record, "absolute")
-    if rate is None and text_of(record, "temp") != "percent":
-        rate = number_of(record, "rate")
-    if rate is not None:
-        export.add(time, Kind.TEMP, rate, duration_s_of(record))
-    else:  # a change from the schedule: -100 is none
-        export.add(
-            time, Kind.PERCENT, max(100 + signed_number_of(record, "percent"), 0), duration_s_of(record)
-        )
+    absolute, rate = number_of(record, "absolute"), number_of(record, "rate")
+    has_percent, duration_s = bool(text_of(record, "percent")), duration_s_of(record)
+    percent = max(100 + signed_number_of(record, "percent"), 0)  # a change from the schedule: -100 is none
+    if absolute is not None:
+        export.add(time, Kind.TEMP, absolute, duration_s)
+    elif rate is None or (has_percent and rate == percent):
+        export.add(time, Kind.PERCENT, percent, duration_s)
+    elif text_of(record, "temp").lower() == "percent":
+        export.add(time, Kind.PERCENT, percent if has_percent else rate, duration_s)
+    else:
+        export.add(time, Kind.TEMP, rate, duration_s, tag="" if has_percent else BARE_RATE)
+
+
+def _finish(export: Export) -> None:
+    """AndroidAPS may give a percentage as `rate`, with nothing in the record to say so."""
+    rates = [event.value for event in export.events if event.tag == BARE_RATE]
+    if max(rates, default=0) > FASTEST_PUMP_U_PER_H:
+        # Pumps take percentages in steps of five or ten. Other rates are from another pump or version.
+        for index, event in enumerate(export.events):
+            if event.tag == BARE_RATE and (event.value > FASTEST_PUMP_U_PER_H or event.value % 5 == 0):
+                export.events[index] = event._replace(kind=Kind.PERCENT)
+                export.notes["temporary basal rates with no unit, taken for percentages by their size"] += 1
 
 
 def duration_s_of(record: Record) -> float:

@@ -33,7 +33,7 @@ _HEADINGS = {
     "correction": "correctiondelivered",
     "requested": "actualtotalbolusrequested",
     "standard_percent": "standardpercent",
-    "carbs": "carbsize",
+    "carb_size": "carbsize",  # always whole, so it is no sign of a decimal comma
 }
 COLUMNS = {field: (pattern, -1) for field, pattern in _HEADINGS.items()}
 BASAL_DOSE_S = 300
@@ -86,7 +86,7 @@ def _read_bolus(export: Export, row: dict[str, str]) -> None:
     if time and not (row["insulin"] or row["extended"]):
         export.left_out["boluses with no delivered amount"] += 1
     export.add(time, Kind.BOLUS, units)
-    export.add(time, Kind.MEAL, amount(row["carbs"], "carbohydrate"))
+    export.add(time, Kind.MEAL, amount(row["carb_size"], "carbohydrate"))
 
 
 def _is_beside(units: float, extended_u: float, row: dict[str, str]) -> bool:

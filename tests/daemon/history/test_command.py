@@ -51,6 +51,19 @@ def test_no_name_birth_date_or_serial_is_stored_or_shown(run, tmp_path, flags):
     assert not any(secret in said for secret in SECRETS)
 
 
+@pytest.mark.parametrize("is_packed", [False, True])
+def test_the_names_that_vendors_give_their_files_are_masked(run, tmp_path, is_packed):
+    def run_on(text):
+        save(folder, text, "Zoë Surname_SN7654321_10-03-1987_1111-Bolus.csv")
+        named = shutil.make_archive(folder, "zip", folder) if is_packed else folder
+        return "".join(run(named)[1:]).replace(str(named), "")
+
+    folder = shutil.copytree(EXPORTS / "tandem", tmp_path / "export")
+    bolus = (folder / "export-Bolus.csv").read_text()
+    assert "  /* *_*_*_*-Bolus.csv (file 1 by name)\n" in run_on("a,b")
+    assert " /* *_*_*_*-Bolus.csv (file 1 by name), line 2: " in run_on(bolus.replace("5.5", "-1"))
+
+
 def test_a_zip_reads_as_its_folder_and_other_files_are_listed(run, tmp_path):
     path = glooko_zip(tmp_path)
     with zipfile.ZipFile(path, "a") as archive:

@@ -63,6 +63,7 @@ RESAVES = {
     "empty rows": lambda text: resave(text).replace("\r\n", "\n,,\n\n"),
     "short rows": lambda text: resave(text, row=trimmed),
     "padded rows": lambda text: resave(text, row=lambda row: row + [""] * (45 - len(row))),
+    "saved by R": lambda text: resave(text, cell=lambda cell: cell or "NA"),
     "spaces": lambda text: resave(text, cell=lambda cell: f" {cell}\u00a0"),
     "direction marks": lambda text: resave(text, cell=lambda cell: f"\u202a{cell}\u202c"),
     "a stray null": lambda text: text.replace("SN7654321", "SN\0", 1),

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from bolusd.daemon.errors import BadInput
+from bolusd.daemon.history.summary import summarise
 from tests.daemon.history.support import EXPORTS, edited, events, glooko_cgm, imported, save
 
 PUMP_BASAL = "06:00=0.8 10:00=0.4 11:00=0.8 15:00=0 15:20=0.8"
@@ -99,7 +100,7 @@ TRANSLATED = {
         ",".join(
             {23: "Kulhydrat (gram)", 30: "Sensorglukose (mg/dl)"}.get(n, f"Felt {n}") for n in range(39)
         ),
-        {"Percent,01": "Procent,01", "Suspended": "Afbrudt", "Resumed": "Genoptaget"},
+        {"Percent,01": "Procent,01", '"ENABLE': '"STATE', "Suspended": "Afbrudt", "Resumed": "Genoptaget"},
     ),
 }
 
@@ -233,7 +234,13 @@ def test_a_temporary_profile_switch_scales_the_schedule_and_ends(tmp_path):
 
 @pytest.mark.parametrize(
     "fields",
-    [{"notes": "Tresiba"}, {"insulinType": "long"}, {"eventType": "Basal Insulin"}, {"type": "Priming."}],
+    [
+        {"notes": "Tresiba"},
+        {"notes": "Basal"},
+        {"insulinType": "long"},
+        {"eventType": "Basal Insulin"},
+        {"type": "Priming."},
+    ],
 )
 def test_other_ways_in_which_nightscout_marks_what_is_no_bolus(tmp_path, fields):
     bolus = {"created_at": "2026-03-14T07:00:00Z", "insulin": 4, "notes": "before a long walk"}
@@ -275,3 +282,64 @@ def test_carelink_readings_past_the_sensors_range_are_markers(tmp_path):
     rows = ["08:00;;;SENSOR_READING_LOW", "09:00;;400;SENSOR_READING_HIGH", "10:00;;;SENSOR_INIT"]
     path = carelink(tmp_path, "Sensor Glucose (mg/dL);Sensor Exception", *rows)
     assert events(path) == {"glucose": "08:00=39 09:00=401"}
+
+
+def test_an_xdrip_dose_with_no_kind_and_no_meal_divides_at_the_limit(tmp_path):
+    fields = [
+        {},
+        {"carbs": 150},
+        {"insulinInjections": '[{"insulin": "Fiasp", "units": 24}]'},
+        {"insulin": 6},
+    ]
+    dose = {"eventType": "<none>", "insulin": 24, "carbs": 0, "insulinInjections": "[]"}
+    doses = [{**dose, "created_at": f"2026-03-14T0{n}:00:00Z", **each} for n, each in enumerate(fields)]
+    assert events(save(tmp_path, doses))["bolus"] == "02:00=24 03:00=24 04:00=6"
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "basal"),
+    [
+        ({"rate": 300}, {"rate": 20}, "14:00=3 14:30=0.2"),
+        ({"rate": 300}, {"rate": 2}, "14:00=3 14:30=2"),
+        ({"rate": 3}, {"rate": 5}, "14:00=3 14:30=5"),
+        ({"rate": 30, "percent": -70}, {"rate": 0.6, "percent": -50}, "14:00=0.3 14:30=0.6"),
+        ({"rate": 30, "temp": "percent"}, {"rate": 150, "absolute": 1.6}, "14:00=0.3 14:30=1.6"),
+    ],
+)
+def test_a_temporary_rate_may_be_a_percentage(tmp_path, first, second, basal):
+    temp = {"eventType": "Temp Basal", "duration": 30}
+    times = ("2026-03-14T13:00:00Z", "2026-03-14T13:30:00Z")
+    path = save(
+        tmp_path, [{**temp, "created_at": t, **f} for t, f in zip(times, (first, second), strict=True)]
+    )
+    assert events(path, EXPORTS / "nightscout/profile.json")["basal"] == f"{basal} 15:00=1"
+
+
+def test_a_basal_rate_that_no_pump_gives_is_pointed_out(tmp_path):
+    notes = summarise(imported(carelink(tmp_path, "Basal Rate (U/h)", "08:00;;80")))["notes"]
+    assert notes == [{"what": "basal rates over 15 U/h, kept as recorded", "count": 1}]
+
+
+def test_a_dumps_food_list_is_no_meals_and_a_dose_with_a_reading_is_a_dose(tmp_path):
+    records = [
+        {"type": "food", "name": "Rice", "carbs": 45},
+        {"insulin": 3, "mbg": 180},
+        {"carbs": 9, "sgv": None},
+    ]
+    path = save(tmp_path, [{**record, "created_at": "2026-03-14T07:00:00Z"} for record in records])
+    assert events(path) == {"bolus": "08:00=3", "carbs": "08:00=9"}
+
+
+def test_tandems_hourly_totals_may_be_headed_by_times(tmp_path):
+    tables = [
+        (EXPORTS / f"tandem/export-{name}.csv").read_text() for name in ("Bolus", "Hourly-basal-delivery")
+    ]
+    path = save(tmp_path, re.sub(r" ([AP]M)", r":00 \1", "\n".join(tables)))
+    assert events(path) == events(EXPORTS / "tandem/export-Bolus.csv")
+    assert imported(path).left_out == {"daily or hourly totals, which are not doses": 1}
+
+
+@pytest.mark.parametrize("fixture", ["tconnect.csv", "tandem/export-Bolus.csv"])
+def test_tandems_spare_commas_are_not_taken_for_decimal_commas(tmp_path, fixture):
+    text = re.sub(r'(?m)^"?Bolus.*', r"\g<0>,,", (EXPORTS / fixture).read_text())
+    assert events(save(tmp_path, text)) == events(EXPORTS / fixture)

@@ -22,6 +22,7 @@ def parse(*cells, order=None):
         (["03/04/2026 8:00", "04/04/2026 8:00"], "2026-04-03T08:00"),
         (["03/04/2026 8:00", "03/25/2026 8:00"], "2026-03-04T08:00"),
         (["26-03-04 8:00", "26-03-05 8:00"], "2026-03-04T08:00"),
+        (["01.03.2026 08:00", "01.04.2026 08:00"], "2026-03-01T08:00"),
         (["03.04.2026 08.30"], "2026-04-03T08:30"),
         (["2026-04-03 08.30"], "2026-04-03T08:30"),
         (["4/4/26 12:05 a. m."], "2026-04-04T00:05"),
@@ -40,13 +41,19 @@ def test_a_date_that_reads_both_ways_needs_the_flag():
     assert parse("03/04/2026 8:00", order="mdy") == ["2026-03-04T08:00"]
 
 
+def test_scattered_days_that_meet_by_chance_settle_nothing():
+    with pytest.raises(BadInput, match="--date-order"):
+        parse(*(f"{day}/2026 8:00" for day in ("01/02", "01/03", "07/09", "11/12")))
+
+
 def test_mixed_orders_are_refused():
     with pytest.raises(BadInput, match=r"line 3: .*order of day and month"):
         parse("25/03/2026 8:00", "03/26/2026 8:00")
 
 
-def test_another_file_of_the_export_settles_the_order(tmp_path):
-    glooko_cgm(tmp_path, [("03/04/2026 08:00", 100)], name="1.csv")
+@pytest.mark.parametrize("days", [["03/04"], ["03/04", "03/05"], ["03/04"] * 60])
+def test_another_file_of_the_export_settles_the_order(tmp_path, days):
+    glooko_cgm(tmp_path, [(f"{day}/2026 08:00", 100) for day in days], name="1.csv")
     glooko_cgm(tmp_path, [("13/04/2026 08:00", 100)], name="2.csv")
     assert imported(tmp_path).history.readings[0].time_s == at("2026-04-03T08:00+02:00")
 
