@@ -36,26 +36,31 @@ TURN_S = 2.0
 
 def run_daemon(settings: Settings) -> None:
     """Runs until SIGTERM or SIGINT. A command on its way is finished and recorded first."""
-    clock, inbox = SystemClock(), Inbox()
+    inbox = Inbox()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: inbox.close())
-    service = Service(settings, clock, inbox)
-    with ExitStack() as stack:
-        stack.enter_context(_only_daemon(settings.journal))
-        stack.enter_context(serve(settings.socket, service.answer))
-        stack.callback(service.turn_away_the_rest)
-        journal = stack.enter_context(closing(Journal(settings.journal, create=True)))
-        devices = stack.enter_context(open_devices(settings, clock, service.on_remote_meal))
-        service.run(Controller(settings, journal, devices.cgm, devices.pump, clock), devices.remote)
+    Service(settings, SystemClock(), inbox).open_and_run()
 
 
 class Service:
     def __init__(self, settings: Settings, clock: Clock, inbox: Inbox) -> None:
         self._settings, self._clock, self._inbox = settings, clock, inbox
+        self._idle_s = longest_turn_s(TURN_S)
         self._view: View | None = None
         self._remote: Remote | None = None
         self._announcer: Announcer | None = None
         self._controller: Controller
+
+    def open_and_run(self) -> None:
+        """Until the inbox is closed."""
+        settings, clock = self._settings, self._clock
+        with ExitStack() as stack:
+            stack.enter_context(_only_daemon(settings.journal))
+            stack.enter_context(serve(settings.socket, self.answer))
+            stack.callback(self.turn_away_the_rest)
+            journal = stack.enter_context(closing(Journal(settings.journal, create=True)))
+            devices = stack.enter_context(open_devices(settings, clock, self.on_remote_meal))
+            self.run(Controller(settings, journal, devices.cgm, devices.pump, clock), devices.remote)
 
     def answer(self, request: Request) -> Json:
         """On a thread of the control socket."""
@@ -107,7 +112,7 @@ class Service:
                 log.error("%s", error)
             relearner.poll()
             self._show()
-        if job := self._inbox.take(longest_turn_s(TURN_S)):
+        if job := self._inbox.take(self._idle_s):
             self._do(job, refusal="the daemon was busy for too long" if job.is_overdue else None)
 
     def _show(self) -> View:
