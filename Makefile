@@ -35,6 +35,10 @@ study: .venv/.plot
 peers: .venv/.plain
 	$(BIN)/python -m bolusd.hil.peers build/peers
 
+# Needs Debian or Ubuntu, with qemu-user-static.
+arm64: .venv/.test
+	tests/arm64.sh
+
 clean:
 	rm -rf .venv build dist
 
