@@ -22,6 +22,7 @@ METER_VALUES = "meter values and calibrations, which are not CGM readings"
 LONG_ACTING = "long-acting doses, which are not boluses"
 DAILY_TOTALS = "daily or hourly totals, which are not doses"
 PRIMES = "primes, which do not reach the body"
+NO_AMOUNT = "doses and meals logged with no amount"
 OTHER = "rows of settings, alarms, notes and the like"
 
 LONG_ACTING_NAMES = (

@@ -7,6 +7,7 @@ from bolusd.daemon.history.basal import LONGEST_SUSPENSION_S
 from bolusd.daemon.history.export import (
     DAILY_TOTALS,
     METER_VALUES,
+    NO_AMOUNT,
     OTHER,
     PRIMES,
     Event,
@@ -142,17 +143,20 @@ def _seconds(cell: str) -> float:
 
 def _finish(export: Export) -> None:
     starts_s: dict[str, float] = {}
-    events = []
+    events, unfinished = [], set()
     # Newer pumps log what was delivered when a bolus ends, and its start in an earlier row.
     for index, event in enumerate(export.events):
         if event.kind is Kind.MARK:
             starts_s[event.tag] = event.time_s
+            unfinished.add((event.tag, event.time_s))
         elif event.kind is Kind.BOLUS and event.time_s - starts_s.get(event.tag, 0) <= LONGEST_BOLUS_S:
             events.append(event._replace(time_s=starts_s[event.tag]))
+            unfinished.discard((event.tag, starts_s[event.tag]))
         elif event.tag == NOT_DELIVERED and _is_entered_again(event, export.events[index + 1 : index + 50]):
             export.left_out["meals with no bolus that were entered again within 15 minutes"] += 1
         elif event.kind is not Kind.PERCENT or not _is_applied(event, export.events, index):
             events.append(event)
+    export.left_out.update([NO_AMOUNT] * len(unfinished))
     export.events = sorted(events, key=lambda event: event.time_s)
 
 

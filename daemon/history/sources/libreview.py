@@ -3,6 +3,7 @@
 from bolusd.daemon.history.export import (
     LONG_ACTING,
     METER_VALUES,
+    NO_AMOUNT,
     OTHER,
     Export,
     Kind,
@@ -61,5 +62,5 @@ def _why_left_out(row: dict[str, str]) -> str:
     if row["scan"]:
         return "scans, which repeat the sensor's own record"
     if row["some_insulin"] or row["some_food"]:
-        return "doses and meals logged with no amount"
+        return NO_AMOUNT
     return METER_VALUES if row["strip"] else OTHER

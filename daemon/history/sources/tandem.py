@@ -3,6 +3,7 @@
 from bolusd.daemon.history.export import (
     DAILY_TOTALS,
     METER_VALUES,
+    NO_AMOUNT,
     OTHER,
     Export,
     Kind,
@@ -84,7 +85,7 @@ def _read_bolus(export: Export, row: dict[str, str]) -> None:
     if extended_u and _is_beside(units, extended_u, row):
         units += extended_u
     if time and not (row["insulin"] or row["extended"]):
-        export.left_out["boluses with no delivered amount"] += 1
+        export.left_out[NO_AMOUNT] += 1
     export.add(time, Kind.BOLUS, units)
     export.add(time, Kind.MEAL, amount(row["carb_size"], "carbohydrate"))
 

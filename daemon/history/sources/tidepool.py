@@ -7,6 +7,7 @@ from bolusd.daemon.history.export import (
     MG_DL,
     MG_DL_PER_MMOL_L,
     MMOL_L,
+    NO_AMOUNT,
     OTHER,
     Export,
     Kind,
@@ -24,6 +25,8 @@ UPLOADER_EXCHANGE_G = 15  # what its uploader multiplies the exchanges of older 
 def read(export: Export, record: Record) -> bool:
     """False if the record is not Tidepool's."""
     kind = text_of(record, "type").lower()
+    if "exporterror" in record:
+        export.notes["exports that Tidepool says it cut short; export a shorter period"] += 1
     is_known = "time" in record or "devicetime" in record or kind in _READERS
     if (
         not kind
@@ -38,6 +41,12 @@ def read(export: Export, record: Record) -> bool:
     else:
         export.left_out[METER_VALUES if kind == "smbg" else OTHER] += 1
     return True
+
+
+def _inner(record: Record, key: str) -> Record:
+    """The web export flattens some objects into keys such as `dose.total`."""
+    flat = {name.partition(".")[2]: value for name, value in record.items() if name.startswith(f"{key}.")}
+    return as_record(record.get(key)) or flat
 
 
 def _read_glucose(export: Export, record: Record, time: str | float) -> None:
@@ -76,17 +85,21 @@ def _read_wizard(export: Export, record: Record, time: str | float) -> None:
 
 
 def _read_food(export: Export, record: Record, time: str | float) -> None:
-    carbohydrate = as_record(as_record(record.get("nutrition")).get("carbohydrate"))
+    carbohydrate = _inner(_inner(record, "nutrition"), "carbohydrate")
     net = number_of(carbohydrate, "net") or number_of(carbohydrate, "total") or 0
-    if text_of(carbohydrate, "units").lower() == "exchanges":
+    if not net:
+        export.left_out[NO_AMOUNT] += 1
+    elif text_of(carbohydrate, "units").lower() == "exchanges":
         export.add_exchanges(time, net)
     else:
         export.add(time, Kind.MEAL, net)
 
 
 def _read_injection(export: Export, record: Record, time: str | float) -> None:
-    simple = as_record(as_record(record.get("formulation")).get("simple"))
-    units = number_of(as_record(record.get("dose")), "total") or 0
+    simple = _inner(_inner(record, "formulation"), "simple")
+    units = number_of(_inner(record, "dose"), "total") or 0
+    if not units:
+        export.left_out[NO_AMOUNT] += 1
     export.add_injection(time, units, text_of(simple, "actingtype") or text_of(simple, "brand"))
 
 

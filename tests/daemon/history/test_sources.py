@@ -5,6 +5,7 @@ import re
 import pytest
 
 from bolusd.daemon.errors import BadInput
+from bolusd.daemon.history.export import NO_AMOUNT
 from bolusd.daemon.history.summary import summarise
 from tests.daemon.history.support import EXPORTS, edited, events, glooko_cgm, imported, save
 
@@ -343,3 +344,24 @@ def test_tandems_hourly_totals_may_be_headed_by_times(tmp_path):
 def test_tandems_spare_commas_are_not_taken_for_decimal_commas(tmp_path, fixture):
     text = re.sub(r'(?m)^"?Bolus.*', r"\g<0>,,", (EXPORTS / fixture).read_text())
     assert events(save(tmp_path, text)) == events(EXPORTS / fixture)
+
+
+def test_tidepools_web_export_is_flattened_and_may_be_cut_short(tmp_path):
+    records = [
+        {"type": "insulin", "dose.total": 4, "formulation.simple": {"actingType": "rapid"}},
+        {"type": "insulin", "dose.total": 12, "formulation.simple.actingType": "long"},
+        {"type": "food", "nutrition.carbohydrate": {"net": 30, "units": "grams"}},
+        {"type": "food", "name": "Tea"},
+    ]
+    path = save(
+        tmp_path, [*({**each, "time": "2026-03-14T07:00:00Z"} for each in records), {"exportError": ""}]
+    )
+    assert events(path) == {"bolus": "08:00=4", "carbs": "08:00=30"}
+    assert imported(path).left_out[NO_AMOUNT] == 1
+    assert any("cut short" in note for note in imported(path).notes)
+
+
+def test_a_bolus_whose_end_is_not_in_the_export_is_reported(tmp_path):
+    rows = ["08:00;;5;1", "08:03;5;5;1", "12:00;;3;2"]
+    path = carelink(tmp_path, "Bolus Volume Selected (U);Bolus Number", *rows)
+    assert (events(path), imported(path).left_out) == ({"bolus": "08:00=5"}, {NO_AMOUNT: 1})
