@@ -18,6 +18,13 @@ from bolusd.safety.limits import Limits
 FORMAT_VERSION = 1
 MAX_BYTES = 100_000
 
+_TOML_SLIPS = {
+    r"=\s*\d+,\d": "Write decimals with a point.",
+    "[\u201c\u201d\u201e\u2018\u2019]": "Use straight quotation marks.",
+    r"[^\S \t]|\u200b": "The line holds a no-break or invisible space; type it again.",
+    "^```": "Remove the lines of backticks.",
+}
+
 Transport = Literal["serial", "mqtt"]
 
 
@@ -139,21 +146,39 @@ def parse_settings(text: str, path: Path) -> Settings:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path} is not valid TOML: {error}") from None
+        raise BadInput(f"{path} is not valid TOML: {error}{_likely_cause(text, str(error))}") from None
     if not table:
         raise BadInput(f"{path} holds no settings. Write them with `bolusd init`.")
-    if table.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+    if isinstance(table.get("format"), int) and table["format"] != FORMAT_VERSION:
         raise BadInput(f"{path}: format must be {FORMAT_VERSION}; a later one needs a newer bolusd")
     try:
         settings = from_plain(Settings, table, folder)
     except Misfit as error:
-        raise BadInput(f"{path}: {error}") from None
+        raise BadInput(f"{path}: {error}{_line_of_key(text, str(error))}") from None
     return replace(
         settings,
         journal=folder / settings.journal,
         socket=folder / settings.socket,
         model=folder / settings.model,
     )
+
+
+def _likely_cause(text: str, message: str) -> str:
+    """The line itself is not shown, as it may hold a password or a serial number."""
+    number = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(number[1]) - 1].partition("#")[0] if number else ""
+    return next((f". {advice}" for slip, advice in _TOML_SLIPS.items() if re.search(slip, line)), "")
+
+
+def _line_of_key(text: str, message: str) -> str:
+    """Where the key that the message starts with is set, if that is on just one line."""
+    table, numbers = "", []
+    for number, line in enumerate(text.split("\n"), start=1):
+        if heading := re.match(r"\s*\[+\s*([\w.]+)", line):
+            table = f"{heading[1]}."
+        elif (key := re.match(r"\s*([\w.]+)\s*=", line)) and message.startswith(f"{table}{key[1]} "):
+            numbers.append(number)
+    return f" (line {numbers[0]})" if len(numbers) == 1 else ""
 
 
 def _require_for_serial(transport: Transport, **values: object) -> None:
