@@ -1,0 +1,62 @@
+"""`bolusd doctor`."""
+
+import argparse
+import json
+import logging
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from bolusd.daemon.cli.common import add_config, add_json
+from bolusd.daemon.errors import BadInput, Failure
+from bolusd.daemon.plain import to_plain
+from bolusd.daemon.settings import load_settings
+from bolusd.daemon.setup.doctor import examine
+from bolusd.daemon.setup.finding import Finding, failed
+from bolusd.drivers.clock import SystemClock
+
+LABELS = {"ok": "ok", "warning": "WARNING", "failed": "FAILED", "skipped": "skipped"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    try:
+        settings = load_settings(args.config)
+    except BadInput as error:
+        mend = _mend_settings(args.config)
+        if args.json:
+            _report([failed("settings", str(error), mend)], as_json=True)
+        raise BadInput(f"{str(error).removesuffix('.')}. {mend}") from None
+    # The drivers would log what the findings say.
+    logging.getLogger("bolusd").addHandler(logging.NullHandler())
+    findings = _report(examine(settings, args.config, SystemClock()), args.json)
+    if names := dict.fromkeys(finding.check for finding in findings if finding.result == "failed"):
+        raise Failure(f"mend what failed, and run this again: {', '.join(names)}")
+    if not args.json:
+        warned = any(finding.result == "warning" for finding in findings)
+        print(f"\nNothing failed{', but read each warning' if warned else ''}. No insulin was given.")
+
+
+def _mend_settings(path: Path) -> str:
+    if os.access(path, os.R_OK):
+        return "Correct the file; docs/settings.md has every key."
+    if os.access(path, os.F_OK) or (os.access(path.parent, os.F_OK) and not os.access(path.parent, os.X_OK)):
+        return "Run this as the daemon's user, whose group must be able to read the file."
+    return "Write it with `bolusd init`, or name another with --config."
+
+
+def _report(findings: Iterable[Finding], as_json: bool) -> list[Finding]:
+    seen = []
+    for finding in findings:
+        seen.append(finding)
+        if not as_json:
+            print(f"{LABELS[finding.result]:<9}{finding.check:<13}{finding.found}", flush=True)
+            if finding.mend:
+                print(f"{'':<22}{finding.mend}", flush=True)
+    if as_json:
+        print(json.dumps({"ok": all(f.result != "failed" for f in seen), "checks": to_plain(seen)}))
+    return seen
