@@ -99,8 +99,9 @@ def _overview(meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
     for label, chosen, colour in (("advised", advised_u > 0, BLUE), ("refused", advised_u == 0, RED)):
         doses.scatter(given_u[chosen], advised_u[chosen], s=14, color=colour, alpha=0.5, label=label)
     doses.axline((0, 0), slope=1, color=GREY, linewidth=0.8, label="the same dose")
-    doses.set(xlabel="Given, U", ylabel="Advised, U")
-    doses.legend()
+    span_u = np.array([-0.03, 1.05]) * max(given_u.max(), advised_u.max())
+    doses.set(xlabel="Given, U", ylabel="Advised, U", xlim=span_u, ylim=span_u)
+    doses.legend(loc="upper left", frameon=False)
 
     checks = np.vstack([advised.checks for advised in meals])
     minutes = np.unique(checks[:, 0])
@@ -108,7 +109,7 @@ def _overview(meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
         rmse = [rms(checks[checks[:, 0] == minute, column]) * _scale(unit) for minute in minutes]
         errors.plot(minutes, rmse, "o-", color=colour, label=label)
     errors.set(xlabel="Minutes after the meal", ylabel=f"RMSE, {unit}", ylim=(0, None), xticks=minutes)
-    errors.legend(loc="lower right")
+    errors.legend(loc="lower right", frameon=False)
     return page.figure(figure, "Each meal's two doses, and the error of the forecast at the dose given.")
 
 

@@ -39,6 +39,7 @@ class Period:
 @dataclass(frozen=True, slots=True)
 class Protocol:
     title: str
+    description: str
     learning: Period  # its first week, on the calculator, is what the methods learn from
     trial: Period | None = None  # without one, the trial is the rest of the learning period
     use_carbs: bool = True  # the calculators always do, as in the paper
@@ -53,10 +54,37 @@ COLLECTION = Period("collection", 0, WEEK_DAYS, lambda days, _, rng: diets.colle
 TRIAL_A = Period("A", WEEK_DAYS, 2, lambda *_: diets.set_meals([(55, 65, 85), (45, 85, 65)]))
 TRIAL_B = Period("B", WEEK_DAYS, 1, lambda *_: diets.set_meals([(45, 85, 65)]))
 
+_NO_COUNTS = "The product's methods get no counts; the calculators do."
+_B = "One day of set meals, after a day on this share of the right basal rate, which no arm knows."
 PROTOCOLS = {
-    "a": Protocol("Protocol A", COLLECTION, TRIAL_A),
-    "a-no-carbs": Protocol("Protocol A without meal information", COLLECTION, TRIAL_A, use_carbs=False),
-    "b-80": Protocol("Protocol B at 80% basal", COLLECTION, TRIAL_B, use_carbs=False, basal_factor=0.8),
-    "b-110": Protocol("Protocol B at 110% basal", COLLECTION, TRIAL_B, use_carbs=False, basal_factor=1.1),
-    "free": Protocol("Free living", Period("free", 0, WEEK_DAYS + 3, diets.free_living_days)),
+    "a": Protocol(
+        "Protocol A",
+        "Two days of set meals, counted exactly. In the week of learning, each dose was off by up to 30%.",
+        COLLECTION,
+        TRIAL_A,
+    ),
+    "a-no-carbs": Protocol(
+        "Protocol A without meal information", _NO_COUNTS, COLLECTION, TRIAL_A, use_carbs=False
+    ),
+    "b-80": Protocol(
+        "Protocol B at 80% basal",
+        f"{_B} {_NO_COUNTS}",
+        COLLECTION,
+        TRIAL_B,
+        use_carbs=False,
+        basal_factor=0.8,
+    ),
+    "b-110": Protocol(
+        "Protocol B at 110% basal",
+        f"{_B} {_NO_COUNTS}",
+        COLLECTION,
+        TRIAL_B,
+        use_carbs=False,
+        basal_factor=1.1,
+    ),
+    "free": Protocol(
+        "Free living",
+        "A week on the calculator, then three days on trial. Meals and snacks vary, and counts are off by 25% (SD).",
+        Period("free", 0, WEEK_DAYS + 3, diets.free_living_days),
+    ),
 }

@@ -38,7 +38,7 @@ def summarise(plan: Plan, runs: Runs, strengths: Strengths) -> Json:
             if key in compared and plan.physiology == "uva-padova"
             for cohort in compared[key]["cohorts"]
         ],
-        "worse_off": [row for key in compared for row in _worse_off(key, compared[key]["people"])],
+        "worse_off": [row for key in compared for row in _worse_off(key, compared[key]["people"], runs)],
     }
 
 
@@ -103,9 +103,16 @@ def _spread(people: Sequence[Json], arm: str) -> Json:
 def _events(runs: Sequence[Run]) -> Json:
     return {
         "mean_without_second_offer": means(run.metrics_without_second_offer for run in runs),
-        "trials": len(runs),
-        **{count: sum(getattr(run, count) for run in runs) for count in COUNTS},
+        **_counts(runs),
     }
+
+
+def _counts(runs: Sequence[Run]) -> Json:
+    return {"trials": len(runs), **{count: sum(getattr(run, count) for run in runs) for count in COUNTS}}
+
+
+def _bolus_u(runs: Sequence[Run]) -> float:
+    return sum(units for run in runs for _, units in run.boluses)
 
 
 def _target(key: str, cohort: str, protocol: Json, runs: Runs) -> Json:
@@ -137,16 +144,18 @@ def _target(key: str, cohort: str, protocol: Json, runs: Runs) -> Json:
     }
 
 
-def _worse_off(key: str, people: Json) -> list[Json]:
+def _worse_off(key: str, people: Json, runs: Runs) -> list[Json]:
     """Everybody with less time in range, or more under 54, on `response` than on the calculator."""
     rows = [
         {
             "protocol": key,
             "name": name,
-            "in_range_points": arms[RESPONSE]["in_range_pct"] - arms[CALCULATOR]["in_range_pct"],
-            "under_54_points": arms[RESPONSE]["under_54_pct"] - arms[CALCULATOR]["under_54_pct"],
-            "under_70_points": arms[RESPONSE]["under_70_pct"] - arms[CALCULATOR]["under_70_pct"],
-            "over_180_points": arms[RESPONSE]["over_180_pct"] - arms[CALCULATOR]["over_180_pct"],
+            **{
+                f"{band}_points": arms[RESPONSE][f"{band}_pct"] - arms[CALCULATOR][f"{band}_pct"]
+                for band in ("in_range", "under_54", "under_70", "over_180")
+            },
+            "insulin_ratio": _bolus_u(runs[key, RESPONSE, name]) / _bolus_u(runs[key, CALCULATOR, name]),
+            **_counts(runs[key, RESPONSE, name]),
         }
         for name, arms in people.items()
     ]

@@ -152,12 +152,20 @@ def _targets(summary: Json) -> tuple[Table, Table]:
 def _worse_off(summary: Json) -> Table:
     keys = ("in_range_points", "under_54_points", "under_70_points", "over_180_points")
     return Table(
-        ["Protocol", "Person", "70–180", "<54", "<70", ">180"],
+        ["Protocol", "Person", "70–180", "<54", "<70", ">180", "Insulin", "Meals refused", "Failed models"],
         [
-            [PROTOCOLS[row["protocol"]].title, row["name"], *(f"{row[key]:+.2f}" for key in keys)]
+            [
+                PROTOCOLS[row["protocol"]].title,
+                row["name"],
+                *(f"{row[key]:+.2f}" for key in keys),
+                f"{row['insulin_ratio']:.0%}",
+                row["refusals"],
+                row["failed_validation"],
+            ]
             for row in summary["worse_off"]
         ],
-        "Everybody with less time in range, or more under 54, on response than on the calculator: change in points.",
+        "Everybody with less time in range, or more under 54, on response than on the calculator: the change in "
+        "points, and the boluses as a share of the calculator's.",
     )
 
 
@@ -181,7 +189,7 @@ def _as_in_the_paper(key: str, cohort: str, arms: Json) -> Table:
             columns.append([f"{figures['p'][m]:.3f}" for m in PAPER_ROWS])
     caption = (
         f"{PROTOCOLS[key].title}, {COHORT_TITLES[cohort]}: median (IQR) over people, "
-        "and Wilcoxon's paired p against the calculator."
+        "and Wilcoxon's paired p against the calculator, as in the paper's Tables 2 and 3."
     )
     return Table(header, list(zip(*columns, strict=True)), caption)
 

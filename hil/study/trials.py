@@ -165,6 +165,11 @@ def _best_strengths(plan: Plan, workers: int) -> Strengths:
     return {key: STRENGTHS[int(total.argmax())] for key, total in totals.items()}
 
 
+def _as_lived(protocol: Protocol) -> Protocol:
+    """Without what makes no difference to a calculator, so that like protocols run once."""
+    return replace(protocol, title="", description="", use_carbs=True)
+
+
 def _try_strengths(plan: Plan) -> dict[tuple[str, str], Array]:
     group = _Group(plan)
     dosers = [
@@ -179,7 +184,5 @@ def _try_strengths(plan: Plan) -> dict[tuple[str, str], Array]:
     return {
         (key, person.name): counts
         for key in plan.protocols
-        for person, counts in zip(
-            group.people, in_range(replace(PROTOCOLS[key], title="", use_carbs=True)), strict=True
-        )
+        for person, counts in zip(group.people, in_range(_as_lived(PROTOCOLS[key])), strict=True)
     }

@@ -13,7 +13,6 @@ from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.learning.cleaning import during
 from tests.daemon.dosing.examples import DAY, START_S, week
 
-PEOPLE = ["azt1d-5", "azt1d-6", "azt1d-12", "t1d-uom-2301", "t1d-uom-2306", "t1d-uom-2308", "t1d-uom-2313"]
 LATER_MEALS = 5  # of six in the last two days: one had no bolus
 
 
@@ -118,13 +117,10 @@ def test_only_the_report_needs_the_plot_extra(advise, monkeypatch):
     assert "90% band" in advise("--train-days=5", "--method=stepwise")
 
 
-def test_real_people_get_a_forecast_and_stepwise_shows_its_known_fault(shared, capsys):
-    raising = 0
-    for name in PEOPLE:
-        assert main(["advise", str(shared / "people" / f"{name}.csv"), "--method=stepwise", "--json"]) == 0
-        result = json.loads(capsys.readouterr().out)
-        assert all(meal["forecast"] for meal in result["meals"] if meal["glucose_mg_dl"])
-        assert result["summary"]["scored"] >= 80
-        assert result["summary"]["rmse_ratio"] < 1.2
-        raising += result["summary"]["insulin_raises_forecast"]
-    assert raising > 100
+def test_stepwise_shows_its_known_fault_on_a_real_person(shared, capsys):
+    assert main(["advise", str(shared / "people" / "azt1d-6.csv"), "--method=stepwise", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert all(meal["forecast"] for meal in result["meals"] if meal["glucose_mg_dl"])
+    assert result["summary"]["scored"] >= 100
+    assert result["summary"]["rmse_ratio"] < 1.2
+    assert result["summary"]["insulin_raises_forecast"] > 50

@@ -46,6 +46,16 @@ def test_a_method_sees_the_announced_meal_and_the_sensor_and_nothing_later():
     assert situation.snapshot.readings[2].mg_dl == 39
 
 
+def test_what_is_learned_from_holds_the_sensor_and_the_count_but_not_the_truth():
+    subject = TRIAL_B.subject(ADULT, 0, ByCalculator(ADULT))
+    subject.servings = [Serving(60, 70, 60)]
+    (truth,) = Ward([subject]).live(1)
+    history = subject.chart.history()
+    assert [reading.mg_dl for reading in history.readings] == list(np.rint(truth + subject.errors_mg_dl))
+    assert subject.errors_mg_dl.std() > 5
+    assert [meal.carbs_g for meal in history.meals] == [60]
+
+
 def test_without_meal_information_no_count_reaches_the_method():
     class Counting(Spy):
         def advise(self, situation, doses_u):
