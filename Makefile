@@ -31,6 +31,15 @@ study: .venv/.plot
 	mkdir -p build
 	$(BIN)/bolusd-hil study --report build/study.html --save build/study.json --plot build/study.png
 
+# The peers get an environment of their own. simglucose needs pkg_resources, which later setuptools lack.
+benchmark: .venv/.plain build/benchmark/.installed
+	$(BIN)/bolusd-hil benchmark --peers build/benchmark/bin/python $(ROWS)
+
+build/benchmark/.installed:
+	$(PYTHON) -m venv build/benchmark
+	build/benchmark/bin/pip install --quiet --disable-pip-version-check scikit-optimize==0.10.2 simglucose==0.2.11 'setuptools<81'
+	touch $@
+
 # Needs Python 2.7 with pip.
 peers: .venv/.plain
 	$(BIN)/python -m bolusd.hil.peers build/peers

@@ -1,1 +1,1 @@
-"""Benchmarks."""
+"""Measures speed and memory, each beside its baseline in the same run. See docs/performance.md."""
