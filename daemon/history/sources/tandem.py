@@ -68,7 +68,7 @@ def _read_glucose(export: Export, row: dict[str, str]) -> None:
     if fold(row["description"]) == "egv":
         export.add_glucose(row["time"], row["glucose"])
     else:
-        export.left_out[METER_VALUES if row["glucose"] else OTHER] += 1
+        export.left_out["values not marked EGV, such as a meter's" if row["glucose"] else OTHER] += 1
 
 
 def _read_basal(export: Export, row: dict[str, str]) -> None:

@@ -100,3 +100,15 @@ def test_an_uploader_that_writes_offset_zero_does_not_move_local_time(tmp_path):
     first = {"created_at": "2026-03-14T07:00:00Z", "utcOffset": 600, "carbs": 10}
     second = {"created_at": "2026-03-14T08:00:00Z", "utcOffset": 0, "carbs": 20}
     assert events(save(tmp_path, [first, second]), zone=None) == {"carbs": "17:00=10 18:00=20"}
+
+
+@pytest.mark.parametrize(("zone", "jumps"), [("Europe/Paris", False), ("Asia/Tokyo", True)])
+def test_claritys_transmitter_shows_a_change_of_clock_that_the_zone_does_not_explain(tmp_path, zone, jumps):
+    rows = ["Timestamp,Event Type,Glucose Value (mg/dL),Transmitter Time"]
+    for since_s in range(0, 8 * 3600, 300):
+        time = datetime.fromtimestamp(AUTUMN_S + since_s, ZoneInfo("Europe/Paris"))
+        rows.append(
+            f"{time:%FT%T},EGV,100,{since_s + (900_000 if since_s < 6 * 3600 else 0)}"
+        )  # then a new one
+    notes = imported(save(tmp_path, "\n".join(rows)), zone=zone).notes
+    assert any("clock jumps" in note for note in notes) == jumps
