@@ -27,6 +27,13 @@ wheel: .venv/.lint
 mutants: .venv/.mutants
 	$(BIN)/python tests/safety/mutants.py
 
+faults: .venv/.plain
+	$(BIN)/bolusd-hil faults
+	$(BIN)/bolusd-hil faults --meals 10000
+
+fuzz: .venv/.test
+	$(BIN)/python -m tests.fuzz
+
 study: .venv/.plot
 	mkdir -p build
 	$(BIN)/bolusd-hil study --report build/study.html --save build/study.json --plot build/study.png
