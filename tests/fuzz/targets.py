@@ -17,7 +17,7 @@ from bolusd.daemon.loop import control
 from bolusd.daemon.loop.book import restore
 from bolusd.daemon.loop.journal import Journal, JournalError
 from bolusd.daemon.settings import load_settings
-from bolusd.daemon.web.users import load_users
+from bolusd.daemon.web.users import read_users
 from bolusd.drivers.device import CodecError
 from bolusd.drivers.dexcom import codec as dexcom
 from bolusd.drivers.medtronic import history, messages, packets, rfspy, therapy, timeline
@@ -199,7 +199,7 @@ def journal_file(folder):
 
 
 def web_users(folder):
-    return _from_file(folder / "users.json", load_users), [(FIXTURES / "web-users-1.json").read_bytes()]
+    return _from_file(folder / "users.json", read_users), [(FIXTURES / "web-users-1.json").read_bytes()]
 
 
 def control_requests(_folder):
