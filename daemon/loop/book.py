@@ -2,8 +2,9 @@
 
 import logging
 from collections import deque
+from itertools import chain, pairwise
 
-from bolusd.daemon.loop.entries import Alarms, Attempt, ClockStepped, Entry, JournalFailed, Paused
+from bolusd.daemon.loop.entries import Alarms, Attempt, ClockStepped, Entry, JournalFailed, Paused, Started
 from bolusd.daemon.loop.journal import Journal, JournalDamaged, JournalError, Row
 from bolusd.daemon.loop.ledger import MEMORY_S, Ledger
 from bolusd.drivers.clock import Clock
@@ -58,7 +59,7 @@ class Book:
 
 
 def restore(journal: Journal) -> Ledger:
-    """Rebuild the ledger from the last day of entries, however long the journal is."""
+    """Rebuild the ledger from the last day of running, however long the journal is."""
     ledger = Ledger()
     recent = _recent(journal)
     first_seq = recent[0][0].seq if recent else 0
@@ -76,19 +77,15 @@ def restore(journal: Journal) -> Ledger:
 def _recent(journal: Journal) -> list[tuple[Row, Entry]]:
     recent: list[tuple[Row, Entry]] = []
     cut_s = None
-    for row in journal.rows_newest_first():
-        _check_link(journal, recent, row)
+    for row, earlier in pairwise(chain(journal.rows_newest_first(), [None])):
+        assert row
+        # Before its time is believed: a damaged one would hide every earlier dose.
+        if not row.follows(earlier):
+            raise JournalDamaged(journal.path, f"entry {row.seq} does not match its hash")
         cut_s = row.time_s - MEMORY_S if cut_s is None else cut_s
         if row.time_s < cut_s:
             break
         recent.append((row, entry := journal.entry_in(row)))
         if isinstance(entry, ClockStepped):
             cut_s -= entry.step_s
-    else:
-        _check_link(journal, recent, None)
     return recent[::-1]
-
-
-def _check_link(journal: Journal, later: list[tuple[Row, Entry]], row: Row | None) -> None:
-    if later and not later[-1][0].follows(row):
-        raise JournalDamaged(journal.path, f"entry {later[-1][0].seq} does not match its hash")

@@ -39,6 +39,14 @@ def test_an_altered_dose_is_found_at_start_up(path):
         reopen(path)
 
 
+@pytest.mark.parametrize("time", ["0", "'text'"])
+def test_a_damaged_time_hides_no_dose(path, time):
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute(f"UPDATE entries SET time_s = {time} WHERE kind = 'Confirmed'")
+    with pytest.raises(JournalDamaged, match="does not match its hash"):
+        reopen(path)
+
+
 def test_another_programs_database_and_a_newer_format_are_left_alone(path, tmp_path):
     with closing(sqlite3.connect(tmp_path / "other")) as db:
         db.execute("CREATE TABLE entries (x)")
