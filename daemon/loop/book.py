@@ -62,6 +62,7 @@ def restore(journal: Journal) -> Ledger:
     """Rebuild the ledger from the last day of running, however long the journal is."""
     ledger = Ledger()
     recent = _recent(journal)
+    journal.check_indexes()
     first_seq = recent[0][0].seq if recent else 0
     # These outlast any length of time.
     for kind in (Paused, Alarms, Attempt):

@@ -112,6 +112,12 @@ class Journal:
             raise JournalDamaged(self.path, f"entry {rows[0].seq} does not match its hash")
         return rows[0] if rows else None
 
+    def check_indexes(self) -> None:
+        """The hashes cannot show that the table or an index has lost its end, but each can show it of the other."""
+        for kind in KINDS.values():
+            if (row := self.latest_row(kind)) and row != self.latest_row(kind, row.key):
+                raise JournalDamaged(self.path, f"its index lacks entry {row.seq}")
+
     def entry_in(self, row: Row) -> Entry:
         try:
             return row.entry()

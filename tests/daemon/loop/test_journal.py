@@ -47,6 +47,22 @@ def test_a_damaged_time_hides_no_dose(path, time):
         reopen(path)
 
 
+@pytest.mark.parametrize(("name", "left"), [("entries", -1), ("by_key", 0)])
+def test_a_page_that_lost_rows_is_found_at_start_up(path, name, left):
+    with closing(Journal(path)) as journal:
+        journal.append(journal.last_row().time_s, Logged("tester", 5, None))
+    with closing(sqlite3.connect(path)) as db:
+        (page,) = db.execute("SELECT rootpage FROM sqlite_schema WHERE name = ?", (name,)).fetchone()
+    content = bytearray(path.read_bytes())
+    # In SQLite's format, an inner page has type 5 and names its last child; byte 4 counts a page's rows.
+    while content[at := (page - 1) * 4096] == 5:
+        page = int.from_bytes(content[at + 8 : at + 12])
+    content[at + 4] = range(content[at + 4])[left]
+    path.write_bytes(content)
+    with pytest.raises(JournalDamaged):
+        reopen(path)
+
+
 def test_another_programs_database_and_a_newer_format_are_left_alone(path, tmp_path):
     with closing(sqlite3.connect(tmp_path / "other")) as db:
         db.execute("CREATE TABLE entries (x)")
