@@ -13,6 +13,8 @@ from bolusd.daemon.errors import BadInput, Failure
 # Several reads of a silent pump may stand between a request and its answer.
 ANSWER_S = 600.0
 VIEW_ANSWER_S = 10.0
+# These can only forbid a dose, so one that is waiting stops a command that has not yet left.
+INTERRUPTING = frozenset({"pause", "cancel", "log"})
 
 
 def ask(socket_path: Path, command: str, **arguments: object) -> dict[str, Any]:

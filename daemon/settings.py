@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -17,6 +18,7 @@ from bolusd.safety.limits import Limits
 
 FORMAT_VERSION = 1
 MAX_BYTES = 100_000
+DEFAULT_SOCKET = Path("control.sock")
 
 _TOML_SLIPS = {
     r"=\s*\d+,\d": "Write decimals with a point.",
@@ -102,7 +104,7 @@ class Settings:
     mode: Literal["advise", "confirm", "auto"] = "confirm"
     units: Literal["mg/dL", "mmol/L"] = "mg/dL"
     journal: Path = Path("journal.sqlite")
-    socket: Path = Path("control.sock")
+    socket: Path = DEFAULT_SOCKET
     model: Path = Path("model.json")
     basal_u_per_h: Daily | None = None
     low_reservoir_u: float = 20.0
@@ -139,6 +141,17 @@ class Settings:
 def load_settings(path: Path) -> Settings:
     """Relative paths in the file start at its folder."""
     return parse_settings(read_text(path, MAX_BYTES), path)
+
+
+def socket_of_broken_settings(path: Path) -> Path | None:
+    """Where a running daemon listens, read from one line, so that a slip elsewhere cannot prevent a pause."""
+    with suppress(BadInput, ValueError, TypeError, OSError):
+        line = re.search(r"(?m)^\s*socket\s*=.*", read_text(path, MAX_BYTES))
+        socket = path.absolute().parent / (
+            tomllib.loads(line[0].strip())["socket"] if line else DEFAULT_SOCKET
+        )
+        return socket if socket.is_socket() else None
+    return None
 
 
 def parse_settings(text: str, path: Path) -> Settings:

@@ -68,20 +68,20 @@ def after_reply(delivery: Delivery, reply: Reply) -> Delivery:
 
 def after_pump_read(delivery: Delivery, pump: PumpState, reservoir_agrees: bool) -> Delivery:
     """Settle from history if it can be believed. `reservoir_agrees`: history explains the reservoir's drop."""
-    if delivery.stage not in (Stage.SENT, Stage.UNCERTAIN):
+    if delivery.stage is Stage.INTENT or not delivery.was_commanded or delivery.record_key is not None:
         return delivery
-    overdue = pump.time_s - delivery.time_s >= RECORD_WAIT_S
-    if pump.pump_id == delivery.pump_id and not pump.bolusing and pump.history_fault is None:
-        for record in pump.boluses:
-            if is_record_of(delivery, record):
-                return replace(
-                    delivery, stage=Stage.SETTLED, delivered_mu=record.delivered_mu, record_key=record.key
-                )
-        clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
-        # A pump that said yes and then shows nothing contradicts itself: a person must look.
-        if overdue and reservoir_agrees and clocks_agree and delivery.reply is not Reply.ACCEPTED:
-            return replace(delivery, stage=Stage.SETTLED, delivered_mu=0)
-    return replace(delivery, stage=Stage.UNCERTAIN) if overdue else delivery
+    believed = pump.pump_id == delivery.pump_id and not pump.bolusing and pump.history_fault is None
+    if believed and (record := next((r for r in pump.boluses if is_record_of(delivery, r)), None)):
+        # A record that comes after a settlement can only raise the amount.
+        delivered_mu = max(record.delivered_mu, delivery.delivered_mu or 0)
+        return replace(delivery, stage=Stage.SETTLED, delivered_mu=delivered_mu, record_key=record.key)
+    if delivery.stage is Stage.SETTLED or pump.time_s - delivery.time_s < RECORD_WAIT_S:
+        return delivery
+    clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
+    # A pump that said yes and then shows nothing contradicts itself: a person must look.
+    if believed and reservoir_agrees and clocks_agree and delivery.reply is not Reply.ACCEPTED:
+        return replace(delivery, stage=Stage.SETTLED, delivered_mu=0)
+    return replace(delivery, stage=Stage.UNCERTAIN)
 
 
 def after_supervisor(delivery: Delivery, delivered_mu: int) -> Delivery:

@@ -182,6 +182,10 @@ def _for_this_glucose(
             if less_u > 0:
                 dose_u -= less_u
                 reasons.append(rule.reason(less_u))
+    elif trace.may_be_false and dose_u > request.habitual_u - iob_u:
+        # A false high would cancel the forecast's own allowance for the earlier insulin.
+        dose_u = request.habitual_u - iob_u
+        reasons.append(Rule.IOB_SUBTRACTED.reason(iob_u))
     return max(dose_u, 0), reasons
 
 

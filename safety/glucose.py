@@ -24,7 +24,8 @@ class Trace:
     refusals: tuple[Reason, ...]
     doubts: tuple[Reason, ...]
     warnings: tuple[Reason, ...]
-    needs_person: bool
+    needs_person: bool = False
+    may_be_false: bool = False  # and so may any forecast that starts from it
 
 
 def is_future(reading: Reading, now_s: float) -> bool:
@@ -36,7 +37,7 @@ def read_trace(readings: Sequence[Reading], now_s: float, limits: Limits) -> Tra
     usable = sorted((r for r in readings if not is_future(r, now_s)), key=lambda r: (r.time_s, -r.mg_dl))
     warnings = (Rule.FUTURE_READING.reason(),) if len(usable) < len(readings) else ()
     if not usable:
-        return Trace(None, None, (Rule.NO_GLUCOSE.reason(),), (), warnings, needs_person=False)
+        return Trace(None, None, (Rule.NO_GLUCOSE.reason(),), (), warnings)
 
     newest = usable[-1]
     numbers = [reading for reading in usable if reading.is_number]
@@ -45,16 +46,21 @@ def read_trace(readings: Sequence[Reading], now_s: float, limits: Limits) -> Tra
         s <= fixed.FALLING_MG_DL_PER_MIN for s in slopes
     )
     was_low = any(r.mg_dl < limits.low_mg_dl for r in _since(usable[:-1], now_s - fixed.RECENT_LOW_S))
-    findings = {
-        Rule.FALLING_FAST: falling,
-        Rule.RECENT_LOW: was_low,
+    near_a_low = {Rule.FALLING_FAST: falling, Rule.RECENT_LOW: was_low}
+    suspect = {
         Rule.FLAT_TRACE: _is_flat(numbers, newest),
         Rule.JUMPING_TRACE: _jumps(_since(usable, newest.time_s - fixed.JUMP_WINDOW_S)),
         Rule.HIGH_MARKER: newest.mg_dl >= HIGH_MARKER_MG_DL,
     }
-    doubts = tuple(rule.reason() for rule, found in findings.items() if found)
-    trend = slopes[0] if slopes else None
-    return Trace(newest, trend, _refusals(usable, now_s, limits), doubts, warnings, falling or was_low)
+    return Trace(
+        newest,
+        slopes[0] if slopes else None,
+        _refusals(usable, now_s, limits),
+        tuple(rule.reason() for rule, found in (near_a_low | suspect).items() if found),
+        warnings,
+        needs_person=any(near_a_low.values()),
+        may_be_false=any(suspect.values()),
+    )
 
 
 def allows_second_offer(trace: Trace) -> bool:

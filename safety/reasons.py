@@ -13,15 +13,19 @@ class Reason:
 class Sentence(StrEnum):
     """The code is the name in lower case, and the value is its sentence."""
 
+    @property
+    def code(self) -> str:
+        return self.name.lower()
+
     def reason(self, *values: object) -> Reason:
-        return Reason(self.name.lower(), self.format(*values))
+        return Reason(self.code, self.format(*values))
 
 
 class Rule(Sentence):
     NOT_FINITE = "A number behind this dose is not finite. Check the input and the model."
     CARBS_OUT_OF_BOUNDS = "Carbohydrate must be from 0 to {:g} g. Check the amount and enter it again."
     NO_GLUCOSE = "There is no CGM reading. Check the sensor and its link."
-    STALE_GLUCOSE = "The newest CGM reading is {:.0f} min old. Check the sensor and its link."
+    STALE_GLUCOSE = "The newest CGM reading is {:.0f} min old. Check the sensor, its link and the clocks."
     LOW_GLUCOSE = "Glucose is under {:g} mg/dL. Treat the low first."
     SENSOR_ERROR = "The CGM reports an error or a deep low. Check with a meter, and treat any low."
     FUTURE_READING = "A reading dated in the future was set aside. Check the CGM's clock."

@@ -1,11 +1,14 @@
 """The short commands that hand the daemon one request."""
 
 import argparse
+import sys
+from pathlib import Path
 
 from bolusd.daemon.cli.common import add_config, add_json, amount, show
 from bolusd.daemon.cli.show import decision_text
-from bolusd.daemon.client import ask
-from bolusd.daemon.settings import load_settings
+from bolusd.daemon.client import INTERRUPTING, ask
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.settings import load_settings, socket_of_broken_settings
 
 ARGUMENTS = ("id", "insulin_u", "carbs_g", "note")
 DONE = {
@@ -47,13 +50,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    settings = load_settings(args.config)
-    result = ask(
-        settings.socket, args.command, **{key: getattr(args, key) for key in ARGUMENTS if key in args}
-    )
+    socket, units = _socket_and_units(args)
+    result = ask(socket, args.command, **{key: getattr(args, key) for key in ARGUMENTS if key in args})
     done = DONE.get(args.command)
-    show(
-        args,
-        result,
-        done.format(**result) if done else decision_text({**result, "forecast": None}, settings.units),
-    )
+    show(args, result, done.format(**result) if done else decision_text({**result, "forecast": None}, units))
+
+
+def _socket_and_units(args: argparse.Namespace) -> tuple[Path, str]:
+    try:
+        settings = load_settings(args.config)
+    except BadInput as error:
+        if args.command not in INTERRUPTING or not (socket := socket_of_broken_settings(args.config)):
+            raise
+        print(f"bolusd: mend the settings before the next start: {error}", file=sys.stderr)
+        return socket, "mg/dL"
+    return settings.socket, settings.units

@@ -23,7 +23,7 @@ def decision_text(decision: Mapping[str, Any], unit: str = "mg/dL") -> str:
     dose = f"{decision['dose_u']:g} U" if decision["dose_u"] else "no dose"
     lines = [
         f"{decision['status'].capitalize()}: {dose}  (decision {decision['id']})",
-        f"Insulin on board: {decision['iob_u']:.2f} U",
+        f"Insulin on board, before this dose: {decision['iob_u']:.2f} U",
         *(f"- {reason['message']} [{reason['code']}]" for reason in decision["reasons"]),
     ]
     if decision["forecast"]:

@@ -14,13 +14,17 @@ from bolusd.daemon.settings import Settings
 from bolusd.safety.delivery import Stage
 from bolusd.safety.gate import Snapshot, standing_refusals
 from bolusd.safety.glucose import read_trace
-from bolusd.safety.records import MINUTE_S, MU_PER_U
+from bolusd.safety.limits import PUMP_CLOCK_ERROR_S
+from bolusd.safety.records import LOW_MARKER_MG_DL, MINUTE_S, MU_PER_U
 
 log = logging.getLogger(__name__)
 
 # The journal grows by well under 1 MB a day, so this leaves months unless something else fills the disk.
 LOW_DISK_BYTES = 200_000_000
 FUTURE_ALARM_S = 30 * MINUTE_S
+VERY_LOW_MG_DL = 54
+# Each of these is about one meal, which its message names. Acknowledging one must not hide the next.
+ABOUT_ONE_MEAL = frozenset({"uncovered_meal", "missed_dose"})
 
 # The gate's findings that are alarms too, and under which name.
 ALARM_OF_REASON = {
@@ -48,13 +52,19 @@ def update_alarms(settings: Settings, book: Book, watch: Watch) -> None:
         (
             *_gate_causes(settings, snapshot),
             *_meal_causes(ledger),
+            *_missed_dose(ledger, snapshot),
             *_supply_causes(settings, ledger, snapshot),
         )
     )
-    before = {alarm.code: alarm for alarm in ledger.alarms}
+    before = {
+        alarm.code: alarm
+        for alarm in ledger.alarms
+        if alarm.code not in ABOUT_ONE_MEAL or alarm.message == causes.get(alarm.code, alarm.message)
+    }
     # A low does not end because the sensor falls silent or gives an error.
-    if "low_glucose" in before and causes.keys() & {"cgm_silent", "sensor_error"}:
-        causes.setdefault("low_glucose", before["low_glucose"].message)
+    if causes.keys() & {"cgm_silent", "sensor_error"}:
+        for code in sorted(before.keys() & {"low_glucose", "very_low_glucose"}):
+            causes.setdefault(code, before[code].message)
     alarms = tuple(
         replace(before[code], message=message) if code in before else Alarm(code, message, snapshot.now_s)
         for code, message in causes.items()
@@ -78,6 +88,8 @@ def acknowledge(book: Book, code: str, by: str) -> None:
 
 def _gate_causes(settings: Settings, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
     trace = read_trace(snapshot.readings, snapshot.now_s, settings.limits)
+    if trace.newest and LOW_MARKER_MG_DL <= trace.newest.mg_dl < VERY_LOW_MG_DL:
+        yield "very_low_glucose", f"Glucose is under {VERY_LOW_MG_DL} mg/dL. Treat the low at once."
     for reason in (*standing_refusals(trace, snapshot, settings.limits), *trace.doubts):
         if reason.code == "falling_fast":
             yield "falling_glucose", "Glucose is falling fast towards a low. Have rescue food ready."
@@ -95,16 +107,32 @@ def _meal_causes(ledger: Ledger) -> Iterator[tuple[str, str]]:
             )
     if any(case.decided.source is Source.SCHEDULED for case in ledger.proposals):
         yield "scheduled_meal", "A scheduled meal is waiting. Confirm it if it is being eaten, or cancel it."
-    if ledger.uncovered:
+    if uncovered := ledger.uncovered:
+        what_next = (
+            "Its one proposal has passed; to dose it, announce it again under that ID"
+            if uncovered.offered and not ledger.proposals
+            else "It is proposed once more when glucose allows"
+        )
         yield (
             "uncovered_meal",
-            "A meal got no insulin. It is proposed once more when glucose allows; cancel it if not eaten.",
+            f"Meal {uncovered.meal_id} got no insulin. {what_next}. Cancel it if not eaten.",
         )
     if any(case.decided.source is Source.SECOND_OFFER for case in ledger.proposals):
         yield (
             "second_offer",
             "The uncovered meal now has a proposal. Confirm it if the meal was eaten, or cancel it.",
         )
+
+
+def _missed_dose(ledger: Ledger, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
+    """The last command fell short, and no other bolus has come since."""
+    attempt = next(reversed(ledger.attempts.values()), None)
+    if attempt is None or (delivery := attempt.delivery).counted_mu >= delivery.programmed_mu:
+        return
+    since = [dose for dose in snapshot.boluses if dose.time_s >= delivery.time_s - PUMP_CLOCK_ERROR_S]
+    if len(since) <= (1 if delivery.counted_mu else 0):
+        amounts = f"{delivery.counted_mu / MU_PER_U:g} of its {delivery.programmed_mu / MU_PER_U:g} U"
+        yield "missed_dose", f"Meal {attempt.meal_id} got {amounts}. Check the pump, and watch for a high."
 
 
 def _supply_causes(settings: Settings, ledger: Ledger, snapshot: Snapshot) -> Iterator[tuple[str, str]]:

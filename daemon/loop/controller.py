@@ -169,6 +169,8 @@ class Controller:
             status, reasons = Status.ADVISED, (*reasons, Note.ADVICE_ONLY.reason())
         elif ask := _ASKS_A_PERSON.get(Source.SECOND_OFFER if under_way else source):
             reasons = (*reasons, ask.reason())
+        elif uncovered:
+            reasons = (*reasons, Note.EARLIER_UNCOVERED.reason(uncovered.meal_id))
         # The journal's head makes the ID unique even across journals, as a pump that remembers IDs needs.
         head = self.book.journal.last_row()
         decision_id = f"{head.seq + 1}-{head.hash[:6]}" if head else "1"
@@ -278,7 +280,8 @@ class Controller:
 
 
 def _asks_a_person(case: Case) -> bool:
-    return case.decided.verdict.needs_person or Note.SECOND_OFFER.reason() in case.reasons
+    codes = {Note.SECOND_OFFER.code, Note.EARLIER_UNCOVERED.code}
+    return case.decided.verdict.needs_person or any(reason.code in codes for reason in case.reasons)
 
 
 def _with_reason(case: Case, reason: Reason) -> Case:

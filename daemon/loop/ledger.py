@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from bolusd.daemon.loop import entries
 from bolusd.daemon.loop.case import Case
 from bolusd.daemon.loop.entries import Alarm, Attempt, Decided, Entry, Source, Status
-from bolusd.daemon.loop.reasons import MISSING_GLUCOSE_CODES
+from bolusd.daemon.loop.reasons import UNCOVERING_CODES
 from bolusd.safety.delivery import Stage
 from bolusd.safety.limits import OFFER_AGAIN_S
 from bolusd.safety.pump import ReservoirMark
@@ -125,7 +125,8 @@ class Ledger:
         for record in read.boluses:
             key = (read.pump_id, record.key)
             known = self.records.get(key)
-            if known is None or record.delivered_mu > known.delivered_mu:
+            # An extended bolus counts in full from its start, so its growth is no new dose.
+            if known is None or (record.delivered_mu > known.delivered_mu and not record.duration_s):
                 self._insulin_given(record.time_s + record.duration_s)
             self.records[key] = record
             self.misdated.discard(key)
@@ -167,7 +168,7 @@ class Ledger:
         dosed_lately = any(
             case.time_s - dose.time_s < 15 * MINUTE_S for dose in decided.situation.snapshot.boluses
         )
-        if not dosed_lately and any(reason.code in MISSING_GLUCOSE_CODES for reason in case.reasons):
+        if not dosed_lately and any(reason.code in UNCOVERING_CODES for reason in case.reasons):
             self.uncovered = Uncovered(decided.id, decided.meal_id, case.meal)
 
     def _attempt(self, attempt: Attempt) -> None:

@@ -4,7 +4,8 @@ from bolusd.safety.delivery import Delivery, Reply, Stage
 from bolusd.safety.reasons import Reason, Sentence
 from bolusd.safety.records import MU_PER_U
 
-MISSING_GLUCOSE_CODES = frozenset(
+# A meal refused for one of these has probably been eaten all the same.
+UNCOVERING_CODES = frozenset(
     {"low_glucose", "sensor_error", "no_glucose", "stale_glucose", "cgm_unreachable"}
 )
 
@@ -38,6 +39,10 @@ class Note(Sentence):
     RESTARTED = "The daemon restarted before this was confirmed. Announce the meal again."
     SCHEDULED_MEAL = "This meal is scheduled. Confirm only if it is being eaten."
     SECOND_OFFER = "This meal got no insulin when it was announced. Confirm only if it was eaten."
+    EARLIER_UNCOVERED = (
+        "An earlier meal got no insulin. If this is that meal again, cancel this and announce it "
+        "under its ID, {}, so that its rise is not dosed as well."
+    )
     ADVICE_ONLY = "The mode is advise, so nothing goes to the pump. Any dose is for a person to give."
     NOT_SENT = "The command never left ({}), so nothing was given. Announce the meal again."
     DELIVERY_UNCERTAIN = (

@@ -9,8 +9,6 @@ from bolusd.daemon.loop.alarms import acknowledge
 from bolusd.daemon.loop.controller import Controller
 from bolusd.daemon.loop.views import Json, case_json
 
-# These can forbid a dose, so one that is waiting stops a command that has not yet left.
-INTERRUPTING = frozenset({"pause", "cancel", "log"})
 MAX_TEXT = {"id": 100, "note": 500, "by": 200}
 
 

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bolusd.daemon.client import INTERRUPTING
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.loop.alarms import update_alarms
 from bolusd.daemon.loop.announcer import Announcer
@@ -19,7 +20,7 @@ from bolusd.daemon.loop.inbox import Inbox, Job
 from bolusd.daemon.loop.journal import Journal, JournalError
 from bolusd.daemon.loop.notify import longest_turn_s, notify
 from bolusd.daemon.loop.relearning import Relearner
-from bolusd.daemon.loop.requests import INTERRUPTING, Request, carry_out
+from bolusd.daemon.loop.requests import Request, carry_out
 from bolusd.daemon.loop.views import Json, View
 from bolusd.daemon.settings import ScheduledMeal, Settings
 from bolusd.drivers.clock import Clock, SystemClock

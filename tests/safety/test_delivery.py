@@ -95,8 +95,21 @@ def test_a_supervisor_settles_only_what_is_uncertain_and_within_the_command():
         after_supervisor(SENT, 0)
 
 
-def test_a_read_does_not_move_an_intent():
-    assert read(INTENT, 20, RECORD) == INTENT
+def test_a_read_moves_no_intent_and_nothing_that_was_never_sent_or_has_its_record():
+    for delivery in (INTENT, after_reply(INTENT, Reply.NOT_SENT), read(SENT, 4, RECORD)):
+        assert read(delivery, 20, replace(RECORD, key="another")) == delivery
+
+
+@pytest.mark.parametrize(("said_mu", "counted_mu"), [(0, 2600), (4000, 4000)])
+def test_a_late_record_can_only_raise_a_settlement(said_mu, counted_mu):
+    by_hand = after_supervisor(UNCERTAIN, said_mu)
+    assert read(by_hand, 20) == by_hand
+    late = read(by_hand, 20, replace(RECORD, delivered_mu=2600))
+    assert (late.stage, late.counted_mu, late.record_key) == (Stage.SETTLED, counted_mu, "new")
+
+
+def test_a_record_of_nothing_settles_at_nothing():
+    assert read(SENT, 4, replace(RECORD, delivered_mu=0)).counted_mu == 0
 
 
 @given(
@@ -107,6 +120,6 @@ def test_stages_only_advance_and_count_in_full_until_settled(reply, reads):
     for minutes, recorded, agrees, bolusing in reads:
         later = read(delivery, minutes, *[RECORD] * recorded, reservoir_agrees=agrees, bolusing=bolusing)
         assert order.index(later.stage) >= order.index(delivery.stage) > 0
-        assert delivery.stage is not Stage.SETTLED or later == delivery
+        assert delivery.stage is not Stage.SETTLED or later.counted_mu >= delivery.counted_mu
         assert later.stage is Stage.SETTLED or later.counted_mu == 5000
         delivery = later

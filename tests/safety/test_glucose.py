@@ -4,7 +4,7 @@ import pytest
 
 from bolusd.safety.glucose import allows_second_offer, read_trace
 from bolusd.safety.reasons import Rule
-from bolusd.safety.records import Reading
+from bolusd.safety.records import Dose, Reading
 from tests.safety.cases import LIMITS, NOW, ago, judge, outcome, snapshot, trace
 
 FULL, HABITUAL = (6000, []), 5000
@@ -156,6 +156,34 @@ def test_a_jumping_trace_allows_no_correction(readings, jumps):
 def test_a_step_from_low_is_a_jump_and_one_from_an_error_code_is_not():
     assert result(trace(39, 150))[1] == ["recent_low", "jumping_trace"]
     assert result(trace(38, 150))[1] == ["recent_low"]
+
+
+@pytest.mark.parametrize(("seconds", "jumps"), [(0, True), (1, False)])
+def test_a_jump_counts_for_20_minutes(seconds, jumps):
+    readings = [Reading(ago(20, seconds), 100), *trace(200, 200, 205, 200)]
+    assert result(readings) == ((HABITUAL, ["jumping_trace"]) if jumps else FULL)
+
+
+@pytest.mark.parametrize(
+    ("readings", "wanted_u", "expected"),
+    [
+        (trace(90, 200), 6, (3000, ["jumping_trace", "iob_subtracted"])),
+        (trace(90, 200), 3.05, (3000, ["jumping_trace", "iob_subtracted"])),
+        (trace(90, 200), 3, (3000, ["jumping_trace"])),
+        (trace(*[290] * 10), 6, (3000, ["flat_trace", "iob_subtracted"])),
+        (trace(401), 6, (3000, ["high_marker", "iob_subtracted"])),
+        (trace(69, 80), 6, (HABITUAL, ["recent_low"])),
+    ],
+)
+def test_a_forecast_from_a_suspect_trace_cannot_cancel_insulin_on_board(readings, wanted_u, expected):
+    verdict = judge(snapshot(readings, boluses=(Dose(NOW, 2),)), wanted_u=wanted_u)
+    assert outcome(verdict) == expected
+    assert ("2.00 U" in verdict.reasons[-1].message) is ("iob_subtracted" in expected[1])
+
+
+def test_no_trace_has_no_findings():
+    found = read_trace((), NOW, LIMITS)
+    assert (found.doubts, found.needs_person, found.may_be_false) == ((), False, False)
 
 
 def test_a_doubt_never_raises_a_dose_to_the_habit():

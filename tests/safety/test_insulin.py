@@ -103,3 +103,9 @@ def test_rounding_is_down_to_the_pumps_step(units, dose_mu):
 
 def test_a_band_includes_its_top():
     assert round_down_mu(0.975, (StepBand(975, 25), StepBand(9000, 100))) == 975
+
+
+def test_an_extended_dose_is_cut_into_slices_of_under_five_minutes():
+    slices = [Dose(ago(60 - 2.5), 1), Dose(ago(60 - 5), 1)]
+    whole_u = insulin_on_board_u([Dose(ago(60), 2, 300)], NOW, LIMITS)
+    assert whole_u == pytest.approx(insulin_on_board_u(slices, NOW, LIMITS), abs=1e-9)

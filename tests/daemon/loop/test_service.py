@@ -69,6 +69,18 @@ def test_the_commands_and_their_exit_statuses(config, bench):
     assert delivered_u(bench) == []
 
 
+def test_a_slip_in_the_settings_does_not_prevent_a_pause(config):
+    good = config.read_text()
+    with daemon(config):
+        config.write_text(good + "oops =")
+        paused, resumed = (bolusd(command, "--config", config) for command in ("pause", "resume"))
+        config.write_text(good)
+        assert (paused.returncode, resumed.returncode, status(config)["paused"]) == (0, 2, True)
+        assert "not valid TOML" in paused.stderr
+    config.write_text(good + "oops =")
+    assert bolusd("pause", "--config", config).returncode == 2
+
+
 def test_the_light_commands_import_no_numpy(config):
     script = (
         "import sys; from bolusd.daemon.cli import main; main(sys.argv[1:]); sys.exit('numpy' in sys.modules)"

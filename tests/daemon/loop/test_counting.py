@@ -1,0 +1,61 @@
+"""Insulin and meals that are easy to count twice, or not at all."""
+
+import pytest
+
+from bolusd.drivers.device import BolusResult, DeviceError
+from bolusd.safety.delivery import Reply
+from tests.daemon.loop.rig import Rig, codes
+
+
+@pytest.mark.parametrize("ahead_h", [20, 30, 24 * 365])
+@pytest.mark.parametrize("mended_while_running", [True, False])
+def test_a_pen_dose_outlasts_a_boot_with_the_clock_ahead(tmp_path, ahead_h, mended_while_running):
+    rig = Rig(tmp_path)
+    rig.controller.log(8, None)
+    rig.host.error_s = ahead_h * 3600
+    rig.restart()
+    rig.wait(2)
+    rig.host.error_s = 0
+    rig.wait(7, running=mended_while_running)
+    rig.restart()
+    assert rig.status()["iob_u"] > 7.5
+
+
+def test_a_running_extended_bolus_counts_in_full_and_voids_no_proposal(tmp_path):
+    rig = Rig(tmp_path)
+    rig.pump.bolus(3000, keypad=True, duration_s=3 * 3600)
+    rig.wait(70, step_min=10)
+    proposal = rig.meal(80)
+    assert proposal["iob_u"] > 2.7
+    rig.wait(4)
+    assert rig.confirm(proposal)["status"] == "sent"
+
+
+def test_a_late_record_corrects_a_wrong_settlement(tmp_path, monkeypatch):
+    rig = Rig(tmp_path, mode="auto")
+
+    def silent(since_s):
+        raise DeviceError("silent")
+
+    def bolus_and_fall_silent(approval, bolus=rig.driver.bolus):
+        bolus(approval)
+        monkeypatch.setattr(rig.driver, "read", silent)
+        return BolusResult(Reply.UNKNOWN, "lost")
+
+    rig.driver.bolus = bolus_and_fall_silent
+    rig.meal(60)
+    assert rig.controller.settle(0) == 0
+    monkeypatch.undo()
+    rig.wait(6)
+    status = rig.status()
+    assert (status["last_decision"]["status"], status["last_decision"]["delivered_u"]) == ("delivered", 6)
+    assert (status["iob_u"], status["alarms"]) == (pytest.approx(6, abs=0.1), [])
+
+
+def test_while_a_meal_is_uncovered_one_under_another_id_waits_for_a_person(tmp_path):
+    rig = Rig(tmp_path, mode="auto", mg_dl=65)
+    rig.meal(60, "lunch")
+    rig.wait(70, 240, step_min=10)
+    again = rig.meal(60)
+    assert (again["status"], rig.commanded_u()) == ("proposed", [])
+    assert "earlier_uncovered" in codes(again)
