@@ -38,16 +38,16 @@ def open_devices(
 
                 broker = stack.enter_context(closing(Link(settings.mqtt)))
                 remote = Remote(broker, clock, on_meal if settings.remote_meals else None)
-            cgm = stack.enter_context(closing(_cgm(settings, broker, clock)))
+            cgm = stack.enter_context(closing(make_cgm(settings, broker, clock)))
         except ValueError as error:
             raise BadInput(f"in the MQTT settings, {error}") from None
-        pump = stack.enter_context(closing(_pump(settings, broker, clock)))
+        pump = stack.enter_context(closing(make_pump(settings, broker, clock)))
         if broker:
             broker.start()
         yield Devices(cgm, pump, broker, remote)
 
 
-def _cgm(settings: Settings, broker: "Link | None", clock: Clock) -> Cgm:
+def make_cgm(settings: Settings, broker: "Link | None", clock: Clock) -> Cgm:
     if broker and settings.cgm.transport == "mqtt":
         from bolusd.drivers.mqtt.cgm import MqttCgm
 
@@ -58,7 +58,7 @@ def _cgm(settings: Settings, broker: "Link | None", clock: Clock) -> Cgm:
     return DexcomCgm(SerialLink(str(settings.cgm.port), BAUD), clock)
 
 
-def _pump(settings: Settings, broker: "Link | None", clock: Clock) -> Pump:
+def make_pump(settings: Settings, broker: "Link | None", clock: Clock) -> Pump:
     pump = settings.pump
     if broker and pump.transport == "mqtt":
         from bolusd.drivers.mqtt.pump import MqttPump
