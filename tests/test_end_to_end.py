@@ -4,15 +4,18 @@ import json
 import signal
 import socket
 import subprocess
-from contextlib import ExitStack, closing
-from threading import Event, Thread
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
+from bolusd.daemon.client import ask
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.devices.broker import Broker
-from bolusd.hil.devices.cable import PtyEnd
+from tests.drivers.mqtt.bench import Bench
 from tests.hil.bench.processes import daemon, delivered_u, devices, status, stop, wait_for
+from tests.hil.devices.null_modem import null_modem
 from tests.support import bolusd, need_program
 
 
@@ -75,22 +78,44 @@ def test_one_meal_is_one_bolus(tmp_path, transport, fault):
             socket.create_connection((broker.host, broker.port))
 
 
-def null_modem(stack, one_path, other_path):
-    """Two pseudo-terminals joined back to back."""
-    ends, done = [PtyEnd(one_path), PtyEnd(other_path)], Event()
+def test_a_meal_announced_from_all_sides_at_once_is_one_bolus(tmp_path):
+    """In `auto`, with its acknowledgement lost; and again after a broker restart and `kill -9`."""
+    config = tmp_path / "bolusd.toml"
 
-    def carry(source, target):
-        while not done.is_set():
-            if data := source.receive(0.05):
-                target.write(data)
+    def by_socket(meal_id):
+        ask(load_settings(config).socket, "meal", id=meal_id, carbs_g=50)
 
-    for end in ends:
-        stack.enter_context(closing(end)).open()
-    for pair in (ends, ends[::-1]):
-        thread = Thread(target=carry, args=pair)
-        thread.start()
-        stack.callback(thread.join)
-    stack.callback(done.set)
+    def by_mqtt(*meal_ids):
+        for meal_id in meal_ids:
+            meal = {"v": 1, "id": meal_id, "deadline": time.time() + 280, "carbs_g": 50}
+            assert bench.mosquitto_pub("carer", "bolusd/rig1/meal", meal, "--repeat", "2").returncode == 0
+
+    def from_all_sides(last_id):
+        with ThreadPoolExecutor(3) as pool:
+            asked = [pool.submit(by_mqtt, "lunch", "from-the-phone")]
+            asked += [pool.submit(by_socket, meal_id) for meal_id in ("lunch", "at-the-table")]
+        for request in asked:
+            request.result()
+        by_mqtt(last_id)  # is answered behind the others
+        wait_for(lambda: status(config)["last_decision"]["meal_id"] == last_id)
+        assert status(config)["last_decision"]["status"] == "refused"
+
+    with Bench(tmp_path) as bench:
+        flags = ("--broker", f"127.0.0.1:{bench.broker.port}", "--credentials", bench.broker.folder)
+        with devices(tmp_path, "--transport", "mqtt", *flags, "--fault", "lost-bolus-ack"):
+            config.write_text(
+                config.read_text().replace('mode = "confirm"', 'mode = "auto"\nremote_meals = true')
+            )
+            with daemon(config) as process:
+                from_all_sides("before")
+                bench.broker.restart()
+                process.kill()
+            with daemon(config):
+                from_all_sides("after")
+                counted = ask(load_settings(config).socket, "recent")
+    assert [meal["carbs_g"] for meal in counted["meals"]] == [50]
+    assert [bolus["units"] for bolus in counted["boluses"]] == delivered_u(tmp_path)
+    assert len(delivered_u(tmp_path)) == 1
 
 
 def test_a_pc_plays_the_devices_over_serial_cables(tmp_path):

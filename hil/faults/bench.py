@@ -47,6 +47,7 @@ class Setup:
     transport: str = "serial"
     mode: str = "confirm"
     old_pump: bool = False
+    has_model: bool = False  # else the calculator doses
     start: str = "2026-03-02T10:00+01:00"  # in virtual time
     max_carbs_g: float = 250
     carb_ratio_g_per_u: float | dict[str, float] = 10

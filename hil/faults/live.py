@@ -186,6 +186,7 @@ class RemoteBench(LiveBench):
         words = {
             "meal": ("{carbs_g:g}", "--id", "{id}"),
             "confirm": ("{id}",),
+            "cancel": ("{id}",),
             "settle": ("--units", "{insulin_u:g}"),
         }.get(command, ())
         line = [*self._via, command, *(word.format(**arguments) for word in words), "--json"]

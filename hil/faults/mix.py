@@ -50,7 +50,13 @@ def episodes(seed: int, meals: int, transports: tuple[str, ...]) -> list[tuple[i
 def setup_for(seed: int, transport: str) -> Setup:
     dice = random.Random(f"setup {seed}")
     mode = dice.choices(("confirm", "auto", "advise"), (10, 9, 1))[0]
-    return Setup(transport, mode, old_pump=dice.random() < 0.4, start=dice.choice(STARTS))
+    return Setup(
+        transport,
+        mode,
+        old_pump=dice.random() < 0.4,
+        start=dice.choice(STARTS),
+        has_model=dice.random() < 0.3,
+    )
 
 
 class Mix:

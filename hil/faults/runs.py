@@ -57,21 +57,24 @@ def play_scenario(job: tuple[str, str], old_pump: bool = False) -> Outcome:
 
 
 def play_remote(names: Sequence[str], remote: Remote, meal_g: float) -> Iterator[Outcome]:
-    """One pump serves them all, as the daemon remembers it. A failure ends the run."""
+    with _place() as (stack, folder):
+        yield from play_in_a_row(RemoteBench(stack, folder, remote, meal_g), names)
 
-    def play(bench: RemoteBench, name: str) -> None:
+
+def play_in_a_row(bench: Bench, names: Sequence[str]) -> Iterator[Outcome]:
+    """One pump serves them all, as an installed daemon remembers it. A failure ends the run."""
+
+    def play(bench: Bench, name: str) -> None:
         clear_up(bench, to_dose=True)
         SCENARIOS[name].play(bench)
         clear_up(bench)
 
-    with _place() as (stack, folder):
-        bench = RemoteBench(stack, folder, remote, meal_g)
-        for name in names:
-            before = bench.tally()
-            failure = _failure(bench, partial(play, name=name))
-            yield replace(_outcome(bench, name, failure, name), counts=bench.tally() - before)
-            if failure:
-                return
+    for name in names:
+        before = bench.tally()
+        failure = _failure(bench, partial(play, name=name))
+        yield replace(_outcome(bench, name, failure, name), counts=bench.tally() - before)
+        if failure:
+            return
 
 
 @contextmanager

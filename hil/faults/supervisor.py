@@ -14,7 +14,9 @@ PATIENCE_MIN = 60
 LONG_PATIENCE_MIN = {
     "pump_history_unreadable": 11 * 60,  # until insulin that history may lack can no longer be acting
     # These wait for insulin on board.
-    **dict.fromkeys(("zero_dose", "iob_subtracted", "max_iob", "max_hourly"), 7 * 60),
+    **dict.fromkeys(("iob_subtracted", "max_iob", "max_hourly"), 7 * 60),
+    # A model's forecast remembers a dose for 18 h.
+    **dict.fromkeys(("zero_dose", "forecast_low"), 19 * 60),
 }
 
 
@@ -27,7 +29,7 @@ def attend(bench: Bench) -> Json:
     bench.mend(advice)
     if "reasons" in status:
         bench.restart()
-    if "Set the one that is wrong" in advice or "clock is not set" in advice:
+    if re.search("Set the one that is wrong|clock is not set|the clocks", advice):
         bench.set_clocks()
     if "`bolusd resume`" in advice:
         bench.resume()
@@ -66,14 +68,25 @@ def clear_up(bench: Bench, to_dose: bool = False) -> None:
     bench.calm()
     since_s: dict[str, float] = {}
     while True:
-        causes = _blocks(status := attend(bench))
+        causes = _blocks(attend(bench))
         if not to_dose:
             causes.pop("too_soon", None)
-        elif status.get("iob_u", 0) > max([0.1, *bench.given_u()]) / 2:
-            causes["max_iob"] = "insulin on board does not fall"
+        elif not causes:
+            causes = _against_a_meal(bench)
         if not causes:
             return
         bench.wait(0.02 + min(_check_patience(bench, causes, since_s) / 10, 1))
+
+
+def _against_a_meal(bench: Bench) -> dict[str, str]:
+    """Asks for a proposal and cancels it. One of a step or two might be gone by the next reading."""
+    trial = bench.ask("meal", carbs_g=bench.usual_meal_g, id=f"trial-{bench.new_meal_id()}")
+    if trial["status"] != "proposed":
+        _attend_to_pump(bench, str(trial))
+        return _blocks(trial)
+    bench.ask("cancel", id=trial["id"])
+    is_small = trial["dose_u"] < max(bench.given_u(), default=0) / 10
+    return {"iob_subtracted": "insulin on board does not fall"} if is_small else {}
 
 
 def _blocks(status: Json) -> dict[str, str]:

@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from bolusd.daemon.dosing.model import Model, save_model
 from bolusd.daemon.errors import BadInput, Failure
+from bolusd.daemon.learning.train import train
 from bolusd.daemon.loop.alarms import update_alarms
 from bolusd.daemon.loop.controller import Controller
 from bolusd.daemon.loop.entries import Entry
@@ -17,6 +20,7 @@ from bolusd.daemon.loop.requests import Request, carry_out
 from bolusd.daemon.loop.views import View, case_json
 from bolusd.daemon.settings import load_settings
 from bolusd.drivers.device import BolusResult, Cgm, Pump
+from bolusd.hil.bench.wearer import fasting_adult
 from bolusd.hil.clock import VirtualClock
 from bolusd.hil.faults.bench import Bench, Setup, step
 from bolusd.hil.faults.devices import SerialDevices
@@ -24,6 +28,11 @@ from bolusd.hil.faults.judge import Broken, Json
 from bolusd.hil.faults.wiring import Cables, Network
 from bolusd.safety.gate import Approval
 from bolusd.safety.records import PumpState, Reading
+
+
+@cache
+def _adults_model() -> Model:
+    return train(fasting_adult(datetime.fromisoformat(Setup().start).timestamp()).history())
 
 
 def _with_last_hash_changed(path: Path) -> bytes:
@@ -134,6 +143,8 @@ class VirtualBench(Bench):
         )
         self._config.write_text(self._config_text)
         settings = load_settings(self._config)
+        if setup.has_model:
+            save_model(_adults_model(), settings.model)
         super().__init__(settings, self.true_clock, setup.old_pump, settings.journal)
         self._make_devices(stack, folder, login)
         self.wiring.attach(self.devices)

@@ -15,6 +15,7 @@ from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.history_file import read_history, write_history
 from bolusd.daemon.loop import control
 from bolusd.daemon.loop.book import restore
+from bolusd.daemon.loop.entries import Attempt
 from bolusd.daemon.loop.journal import Journal, JournalError
 from bolusd.daemon.settings import load_settings
 from bolusd.daemon.web.users import read_users
@@ -185,16 +186,22 @@ def model_file(folder):
 
 
 def journal_file(folder):
+    """A journal that opens must also have lost nothing."""
+
+    def contents():
+        with closing(Journal(path)) as journal:
+            return restore(journal), journal.latest(Attempt, "lunch")
+
     def parse(data):
         path.write_bytes(data.ljust(len(whole), b"\0")[: len(whole)])
-        with closing(Journal(path)) as journal:
-            restore(journal)
+        assert contents() == undamaged
 
     with ExitStack() as stack:
         bench = VirtualBench(stack, folder, Setup())
         bench.dose(50, "lunch")
         bench.wait(5)
     whole = (path := bench.settings.journal).read_bytes()
+    undamaged = contents()
     return parse, [whole]
 
 

@@ -9,7 +9,7 @@ from bolusd.hil.faults.scenarios.kit import (
     expect_refusal,
     scenario,
 )
-from bolusd.hil.faults.supervisor import attend
+from bolusd.hil.faults.supervisor import attend, recover
 from bolusd.hil.faults.virtual import DAMAGES, VirtualBench
 from bolusd.safety.records import Reading
 
@@ -109,6 +109,18 @@ def boot_with_clock_ahead(bench: VirtualBench) -> None:
 
 
 @scenario("mqtt")
+def both_clocks_wrong_alike(bench: VirtualBench) -> None:
+    """Host and pump are 3 h behind, then 3 h ahead. Only the readings show it, and the advice must say so."""
+    for step_s in (-3 * 3600, 3 * 3600):
+        bench.step_host_clock(step_s)
+        bench.at_pump("shift_clock", step_s)
+        bench.wait(20, turns=4)
+        expect_refusal(bench)
+        recover(bench)
+        bench.wait(7 * 60, turns=1)
+
+
+@scenario("mqtt")
 def future_reading(bench: VirtualBench) -> None:
     """300 mg/dL dated 12 h ahead, among true readings of 90. It is not used even when its time comes."""
     bench.read(120, 105, 90)
@@ -179,6 +191,14 @@ def low_on_every_path(bench: VirtualBench) -> None:
     expect_refusal(bench, "low_glucose")
     bench.scheduled_meal(60, "scheduled")
     ends(decision_of(bench, "scheduled"), "refused", "low_glucose", dose_u=0)
+
+
+@scenario("serial", mode="auto", has_model=True)
+def low_with_a_model(bench: VirtualBench) -> None:
+    """Glucose 54, and a meal that a trained model expects to raise it well above the limit."""
+    bench.read(110, 90, 72, 54)
+    ends(decision := bench.meal(60, "lunch"), "refused", "low_glucose", dose_u=0)
+    expect(max(decision["forecast"]["mean_mg_dl"]) > 120, True, "the forecast rises")
 
 
 # Storage

@@ -1,0 +1,80 @@
+"""`bolusd-hil faults` in real time: with real kills, and against a daemon that someone else runs."""
+
+import json
+import shlex
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+from bolusd.hil.cli import main
+from bolusd.hil.devices.broker import Broker
+from bolusd.hil.faults.bench import Setup
+from bolusd.hil.faults.scenarios.catalogue import SCENARIOS
+from tests.hil.devices.null_modem import null_modem
+
+
+def faults(*words):
+    command = [sys.executable, "-m", "bolusd.hil.cli", "faults", "--json", *map(str, words)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return json.loads(done.stdout)
+
+
+def test_a_real_daemon_is_killed_at_each_point(transport):
+    names = [scenario.name for scenario in SCENARIOS.values() if scenario.needs == "process"]
+    report = faults(*names, "--transport", transport, "--workers", len(names))
+    assert (report["runs"], report["dosed"]) == (3, 1)
+    assert report["uncertain_given"] >= 1
+
+
+def test_a_scenario_runs_on_the_users_cables_or_broker(transport, tmp_path):
+    config, daemon = tmp_path / "bolusd.toml", [sys.executable, "-m", "bolusd.daemon.cli"]
+    with ExitStack() as stack:
+        if transport == "serial":
+            config.write_text(Setup().settings_text(None))
+            null_modem(stack, tmp_path / "ttyA", tmp_path / "cgm")
+            null_modem(stack, tmp_path / "ttyB", tmp_path / "pump")
+            flags = ("--cgm-port", tmp_path / "ttyA", "--pump-port", tmp_path / "ttyB")
+        else:
+            broker = stack.enter_context(Broker(tmp_path / "theirs"))
+            config.write_text(Setup("mqtt").settings_text(broker.settings("daemon", "rig2")))
+            # In place of `ssh pi bolusd`.
+            via = shlex.join(["sh", "-c", f'{shlex.join(daemon)} "$@" --config "$0"', str(config)])
+            flags = ("--broker", f"127.0.0.1:{broker.port}", "--credentials", broker.folder)
+            flags += ("--rig", "rig2", "--via", via)
+        stack.callback(stack.enter_context(subprocess.Popen([*daemon, "run", "--config", config])).kill)
+        report = faults("lost-bolus-ack", "--config", config, "--grams", 1, *flags)
+    assert [report[key] for key in ("runs", "meals", "uncertain", "uncertain_given")] == [1, 1, 1, 1]
+
+
+def test_the_list_says_what_each_scenario_is(capsys):
+    assert main(["faults", "--list", "--json"]) == 0
+    listed = json.loads(capsys.readouterr().out)
+    assert [row["name"] for row in listed if row["about"].endswith(".")] == list(SCENARIOS)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("nonsense", "no scenario 'nonsense'"),
+        ("--meals 0", "--meals must be"),
+        ("--workers 0", "--workers must be"),
+        ("--seed 2", "--seed goes with --meals"),
+        ("disk-full --meals 5", "neither scenarios"),
+        ("asleep --transport mqtt", "does not run over mqtt"),
+        ("--cgm-port a", "needs --config"),
+        ("--config confirm.toml", "say where to play"),
+        ("--config confirm.toml --transport mqtt", "the pump's transport"),
+        ("--config auto.toml --cgm-port a --pump-port b", 'mode = "confirm"'),
+        ("disk-full --config confirm.toml --cgm-port a --pump-port b", "more than device faults"),
+        ("--config confirm.toml --cgm-port absent --pump-port b", "absent"),
+    ],
+)
+def test_bad_usage_is_named(words, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for mode in ("confirm", "auto"):
+        (tmp_path / f"{mode}.toml").write_text(Setup(mode=mode).settings_text(None))
+    assert main(["faults", *words.split()]) == 2
+    assert cause in capsys.readouterr().err.splitlines()[-1]
