@@ -50,7 +50,8 @@ def refuse_overwriting(target: Path, sources: list[Path]) -> None:
 def run(args: argparse.Namespace) -> None:
     options = method_options(args)
     refuse_overwriting(args.out, args.history)
-    data = clean(load_history(args.history, args), args.until and args.until.timestamp(), not args.no_carbs)
+    until_s = args.until and args.until.timestamp()
+    data = clean(load_history(args.history, args, until_s), until_s, not args.no_carbs)
     model = learn(data, args.method, not args.no_carbs, **options)
     save_model(model, args.out)
     if args.json:

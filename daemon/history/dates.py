@@ -84,6 +84,10 @@ def _calendar(first_lines: dict[str, int], name: str, order: str | None) -> dict
             except ValueError:
                 del readings[each]
         if not readings:
+            if any(int(year) not in YEARS for year in re.findall(r"\d{4}", text)):
+                raise BadCell(
+                    f"the year is not from {YEARS[0]} to {YEARS[-1]}; a clock may have been unset"
+                ).at(name, line)
             how = f"--date-order {order}" if order else "the order of day and month in the rows above"
             raise BadCell(f"the date does not exist, or does not fit {how}").at(name, line)
     # Hardly anyone writes month.day.year, and a short year comes first only before dashes.

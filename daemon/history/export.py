@@ -61,6 +61,7 @@ class Options(NamedTuple):
     glucose_unit: str | None
     exchange_grams: float | None
     long_acting_from_u: float
+    until_s: float  # a history's later rows are not read
 
 
 @dataclass(eq=False)

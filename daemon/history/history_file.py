@@ -54,16 +54,18 @@ def parse_history(
     for line, cells in rows:
         if cells != header[1]:  # a second header is where two files were joined
             lines.append(line)
-            table.append(pick(alignment.fit(line, cells)))
-    alignment.close()
-    times = parse_times([cells[0] for cells in table], lines, name, date_order)
+            table.append(cells)
+    stamps = [cells[positions[0]] if positions[0] < len(cells) else "" for cells in table]
+    times = parse_times(stamps, lines, name, date_order)
     events = []
-    for line, time, cells in zip(lines, times, table, strict=True):
+    for line, stamp, time, cells in zip(lines, stamps, times, table, strict=True):
         offset = time.utcoffset()
         if offset is None:
-            raise BadCell(f"{shown(cells[0])} lacks an offset from UTC, such as +01:00").at(name, line)
+            raise BadCell(f"{shown(stamp)} lacks an offset from UTC, such as +01:00").at(name, line)
         if (time_s := time.timestamp()) <= until_s:
-            events.append((time_s, int(offset.total_seconds()), cells, line))
+            events.append((time_s, int(offset.total_seconds()), pick(alignment.fit(line, cells)), line))
+    del table
+    alignment.close()
     events.sort()  # by the cells too, so that the order of the rows cannot matter
     return _history(events, name)
 
@@ -85,11 +87,11 @@ def _history(events: list[tuple[float, int, tuple[str, ...], int]], name: str) -
             offsets.append((time_s, offset_s))
         try:
             if glucose:
-                mg_dl = _MARKERS.get(glucose.lower()) or parse_number(glucose, "glucose_mg_dl")
+                mg_dl = _MARKERS.get(glucose.lower()) or parse_number(glucose, "glucose_mg_dl", signed=True)
                 readings.append(Reading(time_s, mg_dl))
-            if bolus and (units := parse_number(bolus, "bolus_u")):
+            if bolus and (units := parse_number(bolus, "bolus_u", signed=True)):
                 boluses.append(Dose(time_s, units))
-            if carbs and (carbs_g := parse_number(carbs, "carbs_g")):
+            if carbs and (carbs_g := parse_number(carbs, "carbs_g", signed=True)):
                 meals.append(Meal(time_s, carbs_g))
             if rate:
                 basal.append(BasalRate(time_s, parse_number(rate, "basal_u_per_h")))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta, tzinfo
 from itertools import groupby
+from math import inf
 from pathlib import Path
 
 from bolusd.daemon.errors import BadInput, Failure
@@ -35,9 +36,9 @@ class Imported:
     notes: Counter[str] = field(default_factory=Counter)
 
 
-def import_files(paths: Sequence[Path], args: argparse.Namespace) -> Imported:
+def import_files(paths: Sequence[Path], args: argparse.Namespace, until_s: float = inf) -> Imported:
     """`args` has the flags of `add_import_arguments`."""
-    options, imported = _options(args), Imported()
+    options, imported = _options(args, until_s), Imported()
     gc.disable()  # events form no cycles, so searching millions of them only costs time
     try:
         _read(paths, options, imported)
@@ -53,12 +54,12 @@ def import_files(paths: Sequence[Path], args: argparse.Namespace) -> Imported:
     return imported
 
 
-def _options(args: argparse.Namespace) -> Options:
+def _options(args: argparse.Namespace, until_s: float) -> Options:
     zone = None if args.timezone is None else find_zone(args.timezone)
     if args.timezone is not None and zone is None:
         raise BadInput(f"--timezone {args.timezone!r} is not a known zone. Give one such as Europe/Paris.")
     unit = unit_in(args.glucose_unit or "")
-    return Options(zone, args.date_order, unit, args.exchange_grams, args.long_acting_from)
+    return Options(zone, args.date_order, unit, args.exchange_grams, args.long_acting_from, until_s)
 
 
 def _read(paths: Sequence[Path], options: Options, imported: Imported) -> None:

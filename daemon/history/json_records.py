@@ -121,4 +121,4 @@ def number_of(record: Record, key: str) -> float | None:
 
 def signed_number_of(record: Record, key: str) -> float:
     text = text_of(record, key)
-    return -parse_number(text[1:], key) if text.startswith("-") else number_of(record, key) or 0.0
+    return parse_number(text, key, signed=True) if text not in ("", "null") else 0.0

@@ -32,12 +32,12 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_history(paths: Sequence[Path], args: argparse.Namespace) -> History:
+def load_history(paths: Sequence[Path], args: argparse.Namespace, until_s: float | None = None) -> History:
     """Where any file is an export, what was understood goes to standard error."""
     from bolusd.daemon.history.importing import import_files
     from bolusd.daemon.history.summary import in_words, summarise
 
-    imported = import_files(paths, args)
+    imported = import_files(paths, args, inf if until_s is None else until_s)
     if imported.ignored or not all(export.is_history for export in imported.exports):
         print(in_words(summarise(imported)), file=sys.stderr)
     return imported.history

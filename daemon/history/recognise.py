@@ -137,7 +137,8 @@ def _read_section(
 def _read_history(header: Row, rows: Iterator[Row], export: Export) -> None:
     export.source, export.unit = HISTORY, MG_DL
     export.has_more_columns = sum(map(bool, header[1])) > len(history_file.COLUMNS)
-    history = history_file.parse_history(header, rows, export.name, date_order=export.options.date_order)
+    options = export.options
+    history = history_file.parse_history(header, rows, export.name, options.until_s, options.date_order)
     export.events += (Event(reading.time_s, Kind.GLUCOSE, reading.mg_dl) for reading in history.readings)
     export.events += (Event(dose.time_s, Kind.BOLUS, dose.units) for dose in history.boluses)
     export.events += (Event(meal.time_s, Kind.MEAL, meal.carbs_g or 0) for meal in history.meals)

@@ -80,14 +80,14 @@ def _totals_in_words(totals: dict[str, Any]) -> list[str]:
 
 
 def _oddities(history: History) -> Counter[str]:
-    large_boluses = sum(dose.units > LARGEST_LIKELY_BOLUS_U for dose in history.boluses)
-    large_meals = sum((meal.carbs_g or 0) > LARGEST_LIKELY_MEAL_G for meal in history.meals)
+    large_boluses = sum(not 0 <= dose.units <= LARGEST_LIKELY_BOLUS_U for dose in history.boluses)
+    large_meals = sum(not 0 <= (meal.carbs_g or 0) <= LARGEST_LIKELY_MEAL_G for meal in history.meals)
     large_rates = sum(rate.u_per_h > LARGEST_LIKELY_BASAL_U_PER_H for rate in history.basal)
     return Counter(
         {
             "readings at or past LOW (39) or HIGH (401)": sum(not r.is_number for r in history.readings),
-            f"boluses over {LARGEST_LIKELY_BOLUS_U} U, kept as recorded": large_boluses,
-            f"meals over {LARGEST_LIKELY_MEAL_G} g, kept as recorded": large_meals,
+            f"boluses under 0 or over {LARGEST_LIKELY_BOLUS_U} U, kept as recorded": large_boluses,
+            f"meals under 0 or over {LARGEST_LIKELY_MEAL_G} g, kept as recorded": large_meals,
             f"basal rates over {LARGEST_LIKELY_BASAL_U_PER_H} U/h, kept as recorded": large_rates,
         }
     )

@@ -6,12 +6,14 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
+from math import copysign, isfinite
 from typing import IO, NoReturn
 
 from bolusd.daemon.errors import BadInput
 
 TABLE_LIMIT_BYTES = 256 * 2**20
 LINE_LIMIT = 100_000
+LARGEST_NUMBER = 1e12  # as implausible as any larger one, and its sums stay finite
 TITLE_ROWS = 50  # how far down a header is looked for
 _SWALLOWED_ROW = r"\n.*\d[-/.]\w+[-/.]\d.*\d:\d\d"  # a later line with a date and a time
 
@@ -36,15 +38,17 @@ def fold(heading: str) -> str:
     return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", heading).lower())
 
 
-def parse_number(cell: str, what: str) -> float:
-    """A finite number, zero or more. No dose or reading is in the thousands, so a comma is a decimal mark."""
+def parse_number(cell: str, what: str, signed: bool = False) -> float:
+    """A finite number. No dose or reading is in the thousands, so a comma is a decimal mark."""
     try:
         value = float(cell.replace(",", "."))
     except ValueError:
         value = float("nan")
-    if 0 <= value < float("inf") and "_" not in cell:
-        return value
-    raise BadCell(f"{shown(cell)} for {what} is {'negative' if value < 0 else 'not a finite number'}")
+    if not isfinite(value) or "_" in cell:
+        raise BadCell(f"{shown(cell)} for {what} is not a finite number")
+    if value < 0 and not signed:
+        raise BadCell(f"{shown(cell)} for {what} is negative")
+    return value if abs(value) < LARGEST_NUMBER else copysign(LARGEST_NUMBER, value)
 
 
 def read_rows(stream: IO[str], name: str) -> Iterator[Row]:

@@ -1,6 +1,7 @@
 import argparse
 import json
 from datetime import datetime
+from math import inf
 from pathlib import Path
 
 from bolusd.daemon.history.history_file import local_time
@@ -12,10 +13,10 @@ EXPORTS = FIXTURES / "exports"
 SECRETS = ("Zoë", "Surname", "1987", "SN7654321")
 
 
-def imported(*paths, zone="Europe/Paris", flags=()):
+def imported(*paths, zone="Europe/Paris", flags=(), until_s=inf):
     parser = argparse.ArgumentParser()
     add_import_arguments(parser)
-    return import_files(paths, parser.parse_args([*(["--timezone", zone] if zone else []), *flags]))
+    return import_files(paths, parser.parse_args([*(["--timezone", zone] if zone else []), *flags]), until_s)
 
 
 def events(*paths, **options):

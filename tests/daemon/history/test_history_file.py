@@ -51,9 +51,17 @@ def test_rows_come_in_any_order(tmp_path):
     assert read_history(save(tmp_path, header + "".join(reversed(rows)))) == read_history(V1)
 
 
-def test_later_rows_are_not_read(tmp_path):
-    path = save(tmp_path, f"{HEADER}\n{T},100,,,\n2026-03-02T08:00:01+01:00,broken,,,\n")
+@pytest.mark.parametrize("cells", ["broken,,,", ",5,5,50,1,2", "118,5,,,"])
+def test_later_rows_are_not_read(tmp_path, cells):
+    path = save(tmp_path, f"{HEADER}\n{T},100,,,\n2026-03-02T08:00:01+01:00,{cells}\n")
     assert read_history(path, until_s=at(T)).readings == (Reading(at(T), 100),)
+    assert imported(path, until_s=at(T)).history.readings == (Reading(at(T), 100),)
+
+
+def test_negative_and_huge_values_are_kept_for_learning_and_the_gate_to_judge(tmp_path):
+    history = read_history(save(tmp_path, f"{HEADER}\n{T},-1,-5,-20,\n{T},,1e308,,\n"))
+    assert (history.readings, history.meals) == ((Reading(at(T), -1),), (Meal(at(T), -20),))
+    assert sorted(dose.units for dose in history.boluses) == [-5, 1e12]
 
 
 @pytest.mark.parametrize(
@@ -69,12 +77,13 @@ def test_other_spellings_of_a_time(tmp_path, time):
         ("2026-03-02T08:00:00,100,,,", "lacks an offset"),
         ("2026-03-02,100,,,", "not a date with a time of day"),
         ("2026-02-30T08:00:00+01:00,100,,,", "does not exist"),
-        ("0001-01-01T00:00:00+01:00,100,,,", "does not exist"),
+        ("0001-01-01T00:00:00+01:00,100,,,", "year is not from 1971"),
+        ("1970-01-01T00:00:00+00:00,100,,,", "year is not from 1971"),
         (",100,,,", "time is missing"),
         (f"{T},nan,,,", "'nan' for glucose_mg_dl is not a finite number"),
         (f"{T},,1e999,,", "bolus_u is not a finite number"),
         (f"{T},,1_0,,", "bolus_u is not a finite number"),
-        (f"{T},,,-5,", "'-5' for carbs_g is negative"),
+        (f"{T},,,,-5", "'-5' for basal_u_per_h is negative"),
         (f"{T},,5,5,50,", "decimal comma"),
         (f"{T},118,5,,,", "decimal comma"),
         (f'{T},"100,,,\n{T},,5,,\n{T},"101,,,', "quotation mark is not closed"),
