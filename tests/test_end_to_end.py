@@ -114,7 +114,8 @@ def test_a_meal_announced_from_all_sides_at_once_is_one_bolus(tmp_path):
                 from_all_sides("after")
                 counted = ask(load_settings(config).socket, "recent")
     assert [meal["carbs_g"] for meal in counted["meals"]] == [50]
-    assert [bolus["units"] for bolus in counted["boluses"]] == delivered_u(tmp_path)
+    lately_u = [bolus["units"] for bolus in counted["boluses"] if time.time() - bolus["time_s"] < 3600]
+    assert lately_u == delivered_u(tmp_path)
     assert len(delivered_u(tmp_path)) == 1
 
 

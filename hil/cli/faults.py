@@ -138,11 +138,8 @@ def _report(outcomes: list[Outcome], kind: str, as_json: bool) -> None:
         for outcome in filter(lambda outcome: outcome.failure, outcomes):
             print(f"FAILED {outcome.name} over {outcome.transport}", *outcome.steps, sep="\n  ")
             print(f"{outcome.failure}\nTo repeat it: bolusd-hil faults {outcome.again}\n")
-        for name, counts in {
-            "": {key: key for key in COUNTS},
-            **by_transport,
-            "all": _counts(outcomes),
-        }.items():
+        print(" " * 6, *(f"  {key}" for key in COUNTS))
+        for name, counts in {**by_transport, "all": _counts(outcomes)}.items():
             print(f"{name:6}", *(f"{counts[key]:>{len(key) + 2}}" for key in COUNTS))
         print(f"{len(outcomes) - len(failures)} of {len(outcomes)} {kind} held every invariant.")
     if failures:

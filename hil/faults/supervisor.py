@@ -90,7 +90,7 @@ def _against_a_meal(bench: Bench) -> dict[str, str]:
 
 
 def _blocks(status: Json) -> dict[str, str]:
-    return {item["code"]: item["message"] for item in status.get("blocks", status.get("reasons", ()))}
+    return {item["code"]: item["message"] for item in status["blocks" if "blocks" in status else "reasons"]}
 
 
 def _check_patience(bench: Bench, causes: dict[str, str], since_s: dict[str, float]) -> float:
