@@ -77,7 +77,7 @@ class Logins:
         allowed = {(address, name): FAILURES_PER_NAME, (address, None): FAILURES_PER_ADDRESS}
         failures = {key: self._failures.get(key, (0, now_s)) for key in allowed}
         for key, (count, last_s) in failures.items():
-            wait_s = min(2 * 2 ** (count - allowed[key]), LONGEST_WAIT_S) - (now_s - last_s)
+            wait_s = min(2 * 2 ** (count - allowed[key]), LONGEST_WAIT_S) - round(now_s - last_s, 3)
             if count >= allowed[key] and wait_s > 0:
                 raise _come_back_in(math.ceil(wait_s))
         hashed = read_users(self._users_path).get(name, NOBODY)

@@ -123,6 +123,8 @@ def running(tmp_path_factory):
 
 @pytest.fixture
 def bench(running):
+    for proposal in running.ask("status")["proposals"]:
+        running.ask("cancel", id=proposal["id"])
     running.browser.delete_all_cookies()
     running.log_in()
     return running
@@ -130,19 +132,18 @@ def bench(running):
 
 def test_a_proposal_that_appears_under_the_finger_cannot_be_pressed_at_once(bench):
     bench.browser.execute_script("""
+        window.states = {};
         new MutationObserver(() => {
           const button = document.querySelector("[action='/confirm'] button");
-          if (button) (window.states ??= new Set()).add(button.disabled);
+          if (button) (states[button.id] ??= []).push(button.disabled);
           if (button?.disabled) button.click();
         }).observe(document.body, { subtree: true, childList: true, attributes: true });
     """)
     for carbs_g in (20, 45):
         proposal = bench.ask("meal", carbs_g=carbs_g, id=MARKUP)
         until(lambda: bench.find(f"#confirm-{proposal['id']}:enabled"))  # noqa: B023
-        assert bench.browser.execute_script("const seen = [...states]; states.clear(); return seen")[-2:] == [
-            True,
-            False,
-        ]
+        was_disabled = bench.browser.execute_script(f"return states['confirm-{proposal['id']}']")
+        assert was_disabled[0] and False in was_disabled
     bench.see(f"meal {MARKUP}")
     bench.find("[action='/cancel'] button").click()
     bench.see("Cancelled. Nothing was given.")
