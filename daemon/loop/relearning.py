@@ -10,10 +10,8 @@ from pathlib import Path
 
 from bolusd.daemon.dosing.model import load_model, save_model
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.loop.controller import Controller
 from bolusd.daemon.loop.entries import Relearned
-from bolusd.daemon.loop.past import read_past
 from bolusd.safety.records import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -34,17 +32,17 @@ class Relearner:
             return
         self._started_s = controller.clock.monotonic_s()
         since_s = controller.clock.now_s() - settings.relearning.history_days * 24 * HOUR_S
-        files = [self._folder / name for name in ("history.csv", "current.json", "candidate.json")]
+        current, candidate = self._folder / "current.json", self._folder / "candidate.json"
+        words = (settings.journal, current, candidate, settings.timezone, since_s)
         try:
             self.close()
             self._folder.mkdir(mode=0o700)
-            write_history(read_past(controller.book.journal, settings.zone, since_s).history, files[0])
-            save_model(controller.model, files[1])
+            save_model(controller.model, current)
             with (
                 (self._folder / "answer").open("wb") as answer,
                 (self._folder / "errors").open("wb") as errors,
             ):
-                command = [sys.executable, "-m", "bolusd.daemon.learning.relearn", *map(str, files)]
+                command = [sys.executable, "-m", "bolusd.daemon.loop.relearning_child", *map(str, words)]
                 self._child = subprocess.Popen(
                     command, stdin=subprocess.DEVNULL, stdout=answer, stderr=errors
                 )

@@ -90,3 +90,11 @@ def test_meals_are_dosed_while_the_child_runs_and_it_is_stopped_after_an_hour(ri
     assert rig.journal.latest(Relearned) is None
     rig.wait(61, step_min=61)
     assert "over an hour" in outcome(rig, relearner).message
+
+
+def test_the_real_child_reads_the_journal_and_asks_the_learner(rig):
+    rig.confirm(rig.meal(80))
+    rig.wait(180, step_min=30)
+    relearner = Relearner(rig.controller)
+    relearner.start()
+    assert "There are 1: add 9 more" in outcome(rig, relearner).message
