@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import median
 
 from bolusd.daemon.daily import changes
 from bolusd.daemon.settings import Settings
@@ -29,7 +28,7 @@ class Basal:
                 for change in changes(settings.basal_u_per_h, start_s, now_s, settings.zone)
             ]
         else:
-            schedule = [BasalRate(start_s, median(rate.u_per_h for rate in own))] if own else []
+            schedule = [BasalRate(start_s, _median_u_per_h(own))] if own else []
         programme = [*(rate for rate in schedule if not own or rate.time_s < own[0].time_s), *own]
         return cls(_overlay(programme, temps, start_s, now_s), tuple(schedule), temps)
 
@@ -46,6 +45,12 @@ class Basal:
         assumed = [BasalRate(start_s, ASSUMED_U_PER_H)]
         ran = self.ran if self.schedule else _overlay(assumed, self.temps, start_s, end_s)
         return sum(dose.units for dose in basal_above(ran, (), start_s, end_s))
+
+
+def _median_u_per_h(rates: Sequence[BasalRate]) -> float:
+    """The module `statistics` would cost the daemon half a MiB."""
+    ordered = sorted(rate.u_per_h for rate in rates)
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def _overlay(
