@@ -26,7 +26,7 @@ from bolusd.hil.benchmark.plan import Plan
 from bolusd.hil.patients.patient import DAY_S, WEEK_DAYS
 from bolusd.safety.limits import Limits
 
-LIMITS = Limits(max_bolus_u=15, max_iob_u=20)  # the defaults of `recommend`: 301 pump steps
+LIMITS = Limits(max_bolus_u=15, max_iob_u=20)  # the defaults of `recommend`
 BUDGET = FIRST_DOSES + FURTHER_DOSES
 TIMED_PEOPLE = 3
 NEAR_SHARE = 0.01

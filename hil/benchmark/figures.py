@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
+LEAST = 1e-6  # a meter reads 0 where the work was too small for it
+
 
 @dataclass(frozen=True, slots=True)
 class Series:
@@ -61,15 +63,15 @@ class Figure:
             return None
         pairs = list(zip(self.measured.values, self.baseline.values, strict=True))
         if self.target and self.target.at_least:
-            return Series("ratio", "x faster", [theirs / ours for ours, theirs in pairs])
-        return Series("ratio", "x", [ours / theirs for ours, theirs in pairs])
+            return Series("ratio", "x faster", [theirs / max(ours, LEAST) for ours, theirs in pairs])
+        return Series("ratio", "x", [ours / max(theirs, LEAST) for ours, theirs in pairs])
 
     @property
     def verdict(self) -> str | None:
         judged = self.ratio or self.measured
         if self.absent or judged is None:
             return "not measured"
-        return self.target and self.target.verdict(judged.median)
+        return self.target.verdict(judged.median) if self.target else None
 
     def to_json(self) -> dict[str, Any]:
         target = self.target

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from bolusd.daemon.client import ask
 from bolusd.daemon.dosing.model import save_model
 from bolusd.daemon.errors import Failure
 from bolusd.daemon.learning.train import train
+from bolusd.daemon.loop.entries import Relearned
+from bolusd.daemon.loop.journal import Journal
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.bench.day import SPEED
 from bolusd.hil.bench.folder import MODEL, write_settings
@@ -84,6 +86,10 @@ class Life:
         while (self.config.parent / "relearning").exists():
             time.sleep(0.1)
             self._turn()
+        with closing(Journal(self.settings.journal)) as journal:
+            outcome = journal.latest(Relearned)
+        if outcome is None or outcome.message.startswith("relearning"):  # else the learner gave its verdict
+            raise Failure(f"the benchmark's daemon did not relearn: {outcome}")
 
     def peak_mib(self) -> float:
         return resident_mib(self._daemon.pid, peak=True)

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -24,9 +25,12 @@ def figures(folder, *rows):
 
 def test_the_rows_that_need_no_daemon_each_have_a_baseline(tmp_path):
     found = figures(tmp_path, "decision", "recommend", "training", "import")
-    assert [figure["row"] for figure in found] == 2 * ["decision"] + 2 * ["recommend"] + 2 * [
-        "training"
-    ] + 4 * ["import"]
+    assert Counter(figure["row"] for figure in found) == {
+        "decision": 2,
+        "recommend": 2,
+        "training": 2,
+        "import": 4,
+    }
     assert [figure["target"]["must"] for figure in found[:4]] == [4, 4, 2.5, 2.5]
     for figure in found:
         assert 0 < figure["ratio"]["lowest"] <= figure["ratio"]["median"] <= figure["ratio"]["highest"]

@@ -21,6 +21,7 @@ def test_the_ratio_is_the_median_of_the_pairs_and_not_of_the_medians():
         ([1], [2000], Target(1000, 2000, at_least=True), "aim reached"),
         ([1], [1000], Target(1000, 2000, at_least=True), "reached"),
         ([1000], [1], Target(1000, at_least=True), "missed"),
+        ([1], [0], Target(12), "missed"),
         ([61], None, Target(60), "missed"),
         ([float("nan")], None, Target(60), "missed"),
         ([1], None, None, None),
