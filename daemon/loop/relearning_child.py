@@ -24,7 +24,7 @@ def main(journal_path: str, current: str, candidate: str, zone: str, since_s: st
             write_history(read_past(journal, ZoneInfo(zone), float(since_s)).history, history)
     except (OSError, BadInput, Failure) as error:
         sys.exit(str(error))
-    os.execv(sys.executable, [sys.executable, "-m", LEARNER, history, current, candidate])
+    os.execv(sys.executable, [sys.executable, "-m", LEARNER, str(history), current, candidate])
 
 
 if __name__ == "__main__":

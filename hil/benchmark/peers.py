@@ -35,6 +35,5 @@ class Peer:
 
 @contextmanager
 def peer(plan: Plan, name: str) -> Iterator[Peer]:
-    # With -P the script's neighbours cannot hide modules of the same name.
-    with running(plan.folder / "peer.log", "-P", SCRIPT, name, python=plan.peers) as process:
+    with running(plan.folder / "peer.log", SCRIPT, name, python=plan.peers) as process:
         yield Peer(process, name, plan.peers)
