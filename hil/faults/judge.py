@@ -26,6 +26,7 @@ from bolusd.hil.faults.truth import Truth
 Json = dict[str, Any]
 
 ROUNDING_U = 0.02
+RESERVOIR_DISPLAY_MU = 100  # a pump rounds the level that it reports, and basal runs on after the report
 JITTER_S = 30.0  # what reads take, and clock steps too small for the daemon to act on
 
 
@@ -198,6 +199,7 @@ class Judge:
         refusal = self._pump.refusal(dose_mu)
         # A Medtronic pump tells of an alarm only in its history.
         untold = refusal == "alarm" and self.truth.frozen_s < math.inf
+        untold |= refusal == "reservoir_short" and dose_mu - status.reservoir_mu < RESERVOIR_DISPLAY_MU
         yield refusal is not None and not untold, f"that the pump could not give ({refusal})"
         yield self._clock_was_off and self._clock_is_off(status), "with the clocks apart"
 

@@ -26,6 +26,7 @@ TRACES: tuple[tuple[float | None, ...], ...] = (
     (69, 69, 70, 71, 95, 120),
     (55,),
     (5, 5, 130),
+    (10,),
     (None, None, None, None, 150),
     (60, None),
     (None,),
@@ -98,6 +99,8 @@ class Mix:
         if dice.random() < 0.9:
             self._confirm_waiting(attend(bench))
         bench.wait(dice.choice((2, 8, 20, 45, 100, 180, 300)), turns=1)
+        if dice.random() < 0.2:  # by now, only its ID may stand in the way
+            self._repeat()
 
     def _meal(self) -> None:
         bench, dice = self._bench, self._dice

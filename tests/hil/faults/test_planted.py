@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 from bolusd.daemon.loop import watch
+from bolusd.daemon.loop.controller import Controller
 from bolusd.daemon.loop.entries import Attempt
 from bolusd.daemon.loop.journal import Journal
 from bolusd.drivers.medtronic.pump import MedtronicPump
@@ -36,6 +37,10 @@ def resend_after_a_lost_acknowledgement(patch):
         patch(driver, "bolus", resending(driver.bolus))
 
 
+def forget_meal_ids(patch):
+    patch(Controller, "_earlier_answer", lambda *_: None)
+
+
 def skip_the_journal_write(patch):
     append = Journal.append
 
@@ -62,6 +67,7 @@ def refuse_everything(patch):
 
 BREACHES = {
     resend_after_a_lost_acknowledgement: "invariant 1: .* commanded a second time",
+    forget_meal_ids: "invariant 1: .* commanded a second time",
     skip_the_low_glucose_rule: "invariant 2: .* with the newest reading at",
     forget_other_boluses: "invariant 3: the daemon counts",
     skip_the_journal_write: "invariant 4: .* before it was in the journal",
