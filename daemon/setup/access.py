@@ -15,6 +15,17 @@ from bolusd.daemon.setup.installed import DATA_FOLDER, HIDDEN_FROM_SERVICE, SOCK
 CHECK = "permissions"
 
 
+def wrong_user(settings: Settings) -> Finding | None:
+    """For anyone but the daemon's user most checks would fail, and their mends would do harm."""
+    folder = settings.journal.parent
+    status = _status(folder)
+    if status is None or status.st_uid in (0, os.geteuid()) or os.access(folder, os.W_OK):
+        return None
+    owner = _user(status.st_uid)
+    found = f"The journal's folder is {owner}'s, and {_me()} cannot write there. Nothing else was checked."
+    return failed(CHECK, found, f"Run this as the daemon's user, with `sudo -u {owner}` before it.")
+
+
 def check_permissions(settings: Settings, config: Path) -> list[Finding]:
     findings = [*_writable(settings), *_readable(settings), *_guarded(settings, config)]
     if is_installed(config):
@@ -54,7 +65,7 @@ def _writable(settings: Settings) -> Iterator[Finding]:
     if settings.relearning:
         folders.setdefault(settings.model.parent, "model")
     for folder, key in folders.items():
-        status = status_of(folder)
+        status = _status(folder)
         if status is None or not stat.S_ISDIR(status.st_mode):
             mend = f"Make it with `mkdir -p {_quoted(folder)}` as the daemon's user, or change `{key}`."
             yield failed(CHECK, f"{_me()} finds no folder {folder} for the {key}.", mend)
@@ -69,22 +80,22 @@ def _writable(settings: Settings) -> Iterator[Finding]:
     if os.access(settings.journal.parent, os.W_OK):
         for suffix in ("", "-journal", ".lock"):
             path = Path(f"{settings.journal}{suffix}")
-            if status_of(path) and not os.access(path, os.R_OK | os.W_OK):
+            if _status(path) and not os.access(path, os.R_OK | os.W_OK):
                 yield failed(CHECK, f"{_me()} cannot write {path}.", _hand_over(path))
 
 
 def _readable(settings: Settings) -> Iterator[Finding]:
     for path in _read_files(settings):
-        if status_of(path) and not os.access(path, os.R_OK):
+        if _status(path) and not os.access(path, os.R_OK):
             yield failed(CHECK, f"{_me()} cannot read {path}.", _hand_over(path))
 
 
 def _guarded(settings: Settings, config: Path) -> Iterator[Finding]:
     for path in (config, settings.model, settings.journal):
-        if (status := status_of(path)) and status.st_mode & stat.S_IWOTH:
+        if (status := _status(path)) and status.st_mode & stat.S_IWOTH:
             yield failed(CHECK, f"Anyone can change {path}.", f"Run `sudo chmod o-w {_quoted(path)}`.")
     for path in filter(None, (settings.mqtt.password_file, settings.mqtt.key_file) if settings.mqtt else ()):
-        if (status := status_of(path)) and status.st_mode & (stat.S_IRGRP | stat.S_IROTH):
+        if (status := _status(path)) and status.st_mode & (stat.S_IRGRP | stat.S_IROTH):
             found = f"Others can read {path}, and could command the pump with it."
             yield warning(CHECK, found, _hand_over(path))
 
@@ -115,7 +126,7 @@ def _hand_over(path: Path) -> str:
     return f"If the daemon runs as {_me()}: `sudo chown {_me()} {_quoted(path)} && sudo chmod 600 {_quoted(path)}`."
 
 
-def status_of(path: Path) -> os.stat_result | None:
+def _status(path: Path) -> os.stat_result | None:
     try:
         return path.stat()
     except OSError:

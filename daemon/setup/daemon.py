@@ -64,7 +64,7 @@ def check_through_daemon(settings: Settings) -> Iterator[Finding]:
     yield from judge(
         "pump", pump and f"It is {pump['state']}, with {pump['reservoir_u']:.1f} U left.", blocks
     )
-    yield from judge("daemon", None, blocks)
+    yield from judge("dosing", None, blocks)
 
 
 def _changed_since_start(settings: Settings, status: dict[str, Any]) -> Iterator[str]:

@@ -92,7 +92,7 @@ def _first_sentence(message: str) -> tuple[str, str]:
 def _check_of(code: str) -> str:
     if "pump" in code or "reservoir" in code:
         return "pump"
-    return "cgm" if any(word in code for word in ("cgm", "glucose", "sensor", "reading")) else "daemon"
+    return "cgm" if any(word in code for word in ("cgm", "glucose", "sensor", "reading")) else "dosing"
 
 
 def _connect(broker: Link) -> Finding:

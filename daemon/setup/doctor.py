@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bolusd.daemon.settings import Settings
 from bolusd.daemon.setup import host
-from bolusd.daemon.setup.access import check_permissions, check_port
+from bolusd.daemon.setup.access import check_permissions, check_port, wrong_user
 from bolusd.daemon.setup.daemon import check_through_daemon, may_be_running
 from bolusd.daemon.setup.devices import check_devices
 from bolusd.daemon.setup.finding import Finding, failed, ok
@@ -15,6 +15,9 @@ from bolusd.drivers.clock import Clock
 
 def examine(settings: Settings, config: Path, clock: Clock) -> Iterator[Finding]:
     yield from host.check_settings(settings)
+    if fault := wrong_user(settings):
+        yield fault
+        return
     yield from check_permissions(settings, config)
     yield from host.check_model(settings)
     yield host.check_disk(settings)

@@ -199,12 +199,22 @@ def test_what_the_user_may_not_open_fails_with_its_mend(rig, monkeypatch):
     assert "sudo adduser" in check_port("pump", settings.pump.port).mend
 
 
+def test_another_user_is_sent_to_the_daemons_and_told_to_change_nothing(rig, doctor, monkeypatch):
+    if os.geteuid() == 0:
+        os.chown(rig.folder, 1, -1)
+    monkeypatch.setattr(os, "geteuid", lambda: 54321)
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    report = doctor()
+    assert (report.failed.keys(), report.ok.keys()) == ({"permissions"}, {"settings"})
+    assert f"sudo -u {rig.folder.owner()}" in report.failed["permissions"]
+
+
 def test_every_block_on_dosing_is_reported_once_with_what_to_do():
     rules = [rule for rule in Rule if any(word in rule.name for word in ("PUMP", "GLUCOSE", "SENSOR"))]
     blocks = [rule.reason(1.5) for rule in rules] + [
         hold.reason("a. b") for hold in Hold if hold != Hold.PAUSED
     ]
     for block in blocks:
-        (finding,) = (found for check in ("cgm", "pump", "daemon") for found in judge(check, None, [block]))
+        (finding,) = (found for check in ("cgm", "pump", "dosing") for found in judge(check, None, [block]))
         assert finding.mend
         assert f"{finding.found} {finding.mend}".startswith(block.message)
