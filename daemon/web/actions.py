@@ -21,14 +21,16 @@ DONE = {
     "acknowledge": "Acknowledged.",
 }
 COMMANDS = ("meal", "confirm", "cancel", *DONE)
+CONTROLS = {"settle": "Settle a doubtful bolus", "resume": "Resume"}
 OUTCOMES = {
     "proposed": "",  # its card says it all, and a notice that came and went would move the buttons
     "advised": "Advice only: {dose_u:g} U. Nothing goes to the pump.",
     "sent": "{dose_u:g} U was sent to the pump.",
     "delivered": "The pump has given {delivered_u:g} U.",
-    "cancelled": "Cancelled. Nothing was given.",
-    "refused": "Refused. Nothing was given.",
-    "expired": "Expired. Nothing was given.",
+    # Each names its meal, as another's bolus may be running.
+    "cancelled": "Cancelled: {meal} got no insulin.",
+    "refused": "Refused: {meal} got no insulin.",
+    "expired": "Expired: {meal} got no insulin.",
     "uncertain": "The pump may or may not have given {dose_u:g} U. Do not repeat it.",
     "not_delivered": "The pump did not give this dose.",
 }
@@ -56,8 +58,22 @@ def act(socket: Path, command: str, form: Mapping[str, str], session: Session, n
     except Failure as error:
         notice.text = f"Failed: {error}"
     else:
-        notice.text = (DONE.get(command) or OUTCOMES[result["status"]]).format(**result)
+        notice.text = DONE[command].format(**result) if command in DONE else _outcome(result)
         notice.is_good = command in DONE or result["status"] in AS_ASKED[command]
+
+
+def in_page_words(message: str) -> str:
+    """The daemon's sentences name commands, where the page has a control."""
+    for command, control in CONTROLS.items():
+        message = message.replace(f"`bolusd {command}`", f"“{control}”")
+    return message
+
+
+def _outcome(decision: dict[str, Any]) -> str:
+    size = "" if decision["carbs_g"] is None else f" of {decision['carbs_g']:g} g"
+    return OUTCOMES[decision["status"]].format(
+        **decision, meal=f"the meal{size} at {decision['time'][11:16]}"
+    )
 
 
 def _arguments(command: str, form: Mapping[str, str]) -> dict[str, Any]:

@@ -44,7 +44,9 @@ def create_app(settings: Settings, users_path: Path, clock: Clock) -> Flask:
     app, site = Flask(__name__), _Site(settings, Logins(users_path, clock), clock)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     app.jinja_options = {"undefined": StrictUndefined, "trim_blocks": True, "lstrip_blocks": True}
-    app.jinja_env.filters.update(glucose=glucose_number, level=chart.level, seconds=chart.seconds)
+    app.jinja_env.filters.update(
+        glucose=glucose_number, level=chart.level, seconds=chart.seconds, here=actions.in_page_words
+    )
     app.before_request(site.guard)
     app.after_request(_with_headers)
     app.register_error_handler(HTTPException, _refusal)

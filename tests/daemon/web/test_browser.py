@@ -146,7 +146,7 @@ def test_a_proposal_that_appears_under_the_finger_cannot_be_pressed_at_once(benc
         assert was_disabled[0] and False in was_disabled
     bench.see(f"meal {MARKUP}")
     bench.find("[action='/cancel'] button").click()
-    bench.see("Cancelled. Nothing was given.")
+    bench.see("Cancelled: the meal of 45 g")
     assert bench.ask("status")["last_decision"]["confirmed_by"] is None
     assert not bench.browser.find_elements(By.CSS_SELECTOR, "img, #planted")
 

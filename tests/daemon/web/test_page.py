@@ -68,7 +68,7 @@ def test_the_button_of_a_withdrawn_proposal_does_not_confirm_the_next(site):
     old = site.form("confirm")
     site.post("cancel")
     site.post("meal", carbs_g="90")
-    assert "Cancelled. Nothing was given." in site.post("confirm", old)
+    assert "Cancelled: the meal of" in site.post("confirm", old)
     assert site.rig.commanded_u() == []
 
 
@@ -76,7 +76,7 @@ def test_an_expired_proposal_gives_nothing(site):
     site.post("meal", carbs_g="50")
     form = site.form("confirm")
     site.wait(6)
-    assert "Expired. Nothing was given." in site.post("confirm", form)
+    assert "Expired: the meal of" in site.post("confirm", form)
     assert site.rig.commanded_u() == []
 
 
@@ -121,7 +121,8 @@ def test_a_decimal_comma_and_an_uncounted_meal(site):
 def test_pause_refuses_a_meal_until_resumed(site):
     assert "Dosing Paused" in site.post("pause")
     text = site.post("meal", carbs_g="50")
-    assert "Refused. Nothing was given." in text and "paused by anna (web)" in text
+    assert "Refused: the meal of 50 g at 12:00 got no insulin." in text and "paused by anna (web)" in text
+    assert text.count("Allow it again with “Resume”") == 2  # as what holds dosing, and in the list
     assert "Dosing Ready" in site.post("resume")
 
 
@@ -134,7 +135,7 @@ def test_an_alarm_stays_in_sight_once_acknowledged(site):
 def test_an_uncovered_meal_shows_and_can_be_withdrawn(site):
     site.wait(5, mg_dl=60)
     assert "The meal at 12:05 (50 g) got no insulin" in site.post("meal", carbs_g="50")
-    assert "got no insulin" not in site.post("cancel")
+    assert "It was not eaten" not in site.post("cancel")
 
 
 def test_a_pen_dose_sent_twice_counts_once(site):
