@@ -24,7 +24,9 @@ START_S = 30.0
 class Broker:
     """Keeps its certificate, passwords and log in `folder`. Its users are those of the access list."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, ends_at_ctrl_c: bool = False) -> None:
+        """Unless it `ends_at_ctrl_c`, its owner must survive that to stop it."""
+        self._ends_at_ctrl_c = ends_at_ctrl_c
         self.folder = folder.resolve()
         self.port = 0  # chosen at the first start, then kept
         self._process: subprocess.Popen[bytes] | None = None
@@ -50,14 +52,13 @@ class Broker:
             self._write_files()
         log = self.folder / "mosquitto.log"
         with log.open("wb") as output:
-            # Its own session: Ctrl-C is for the bench, which then stops the broker last.
             self._process = process = subprocess.Popen(
                 [program, "-c", "mosquitto.conf"],
                 cwd=self.folder,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                start_new_session=True,
+                start_new_session=not self._ends_at_ctrl_c,
             )
         deadline_s = time.monotonic() + START_S
         while " running" not in (said := log.read_text(errors="replace")):

@@ -98,7 +98,8 @@ class ProcessBench(LiveBench):
     usual_meal_g = 2.0  # a bolus of a few seconds
 
     def __init__(self, stack: ExitStack, folder: Path, setup: Setup) -> None:
-        login = stack.enter_context(Broker(folder / "broker")).settings if setup.transport == "mqtt" else None
+        broker = Broker(folder / "broker", ends_at_ctrl_c=True)
+        login = stack.enter_context(broker).settings if setup.transport == "mqtt" else None
         self._config = folder / "bolusd.toml"
         self._config.write_text(setup.settings_text(login("daemon") if login else None))
         settings = load_settings(self._config)

@@ -90,7 +90,7 @@ class Network:
 
     def __init__(self, stack: ExitStack, folder: Path) -> None:
         self.on_send: Callable[[], None] = lambda: None  # before and after each request to the pump
-        self.broker = stack.enter_context(Broker(folder / "broker"))
+        self.broker = stack.enter_context(Broker(folder / "broker", ends_at_ctrl_c=True))
         self.is_up = True
         self.devices: MqttDevices
         self._carer = stack.enter_context(closing(Link(self.broker.settings("carer"), "carer", RETRY_S)))

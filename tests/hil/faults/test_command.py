@@ -1,10 +1,13 @@
 """`bolusd-hil faults` in real time: with real kills, and against a daemon that someone else runs."""
 
 import json
+import os
 import shlex
+import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
 
@@ -12,6 +15,7 @@ from bolusd.hil.cli import main
 from bolusd.hil.devices.broker import Broker
 from bolusd.hil.faults.bench import Setup
 from bolusd.hil.faults.scenarios.catalogue import SCENARIOS
+from tests.hil.bench.processes import wait_for
 from tests.hil.devices.null_modem import null_modem
 
 
@@ -47,6 +51,33 @@ def test_a_scenario_runs_on_the_users_cables_or_broker(transport, tmp_path):
         stack.callback(stack.enter_context(subprocess.Popen([*daemon, "run", "--config", config])).kill)
         report = faults("lost-bolus-ack", "--config", config, "--grams", 1, *flags)
     assert [report[key] for key in ("runs", "meals", "uncertain", "uncertain_given")] == [1, 1, 1, 1]
+
+
+@pytest.mark.parametrize("transport", ["mqtt"], indirect=True)
+def test_ctrl_c_leaves_no_broker_running(transport, tmp_path):
+    def has_broker():
+        for process in Path("/proc").glob("[0-9]*"):
+            with suppress(OSError):  # it has ended, or is another user's
+                if (process / "cwd").readlink().is_relative_to(tmp_path):
+                    return True
+        return False
+
+    command = [
+        sys.executable,
+        "-m",
+        "bolusd.hil.cli",
+        "faults",
+        "--meals=800",
+        "--transport=mqtt",
+        "--workers=2",
+    ]
+    with subprocess.Popen(command, env={**os.environ, "TMPDIR": str(tmp_path)}, process_group=0) as bench:
+        try:
+            wait_for(lambda: list(tmp_path.glob("*/journal.sqlite")) and has_broker())
+        finally:
+            os.killpg(bench.pid, signal.SIGINT)
+    assert bench.returncode == 1
+    wait_for(lambda: not has_broker())
 
 
 def test_the_list_says_what_each_scenario_is(capsys):
