@@ -61,6 +61,7 @@ class Life:
         """Three meals, and a new reservoir. With turns further apart than readings, the drivers backfill."""
         pid, journal = self._daemon.pid, self.settings.journal
         written, size = written_bytes(pid), journal.stat().st_size
+        self._status()  # early, so that its connection is long closed when the files are counted
         decisions_ms = []
         for minute in range(PERIOD_MIN, DAY_MIN + 1, PERIOD_MIN):
             self._clock.advance(MINUTE_S)
@@ -75,8 +76,6 @@ class Life:
                 decisions_ms += self._meal(round(self._rng.normal(MEALS_G[minute], MEAL_SD_G)))
         if not decisions_ms:
             raise Failure(f"the benchmark's daemon dosed no meal all day: {self._status()['blocks']}")
-        self._status()
-        self._turn()  # by whose end the connection has been closed
         written, size = written_bytes(pid) - written, journal.stat().st_size - size
         return Day(resident_mib(pid), open_files(pid), written, size, decisions_ms)
 
