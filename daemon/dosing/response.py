@@ -8,21 +8,38 @@ from typing import Any
 from bolusd.daemon.dosing.decide import pump_doses_u
 from bolusd.daemon.dosing.method import CARBS_NEEDED, Advice, CannotAdvise, Forecast, Situation, is_under_way
 from bolusd.daemon.dosing.optimiser import minimise
-from bolusd.daemon.dosing.response_cost import AHEAD_S, HORIZON_MIN, dose_cost, time_weights
-from bolusd.daemon.dosing.response_course import leaned
+from bolusd.daemon.dosing.response_cost import (
+    AHEAD_S,
+    HORIZON_MIN,
+    MAX_BACKGROUND_SD_MG_DL,
+    dose_cost,
+    time_weights,
+)
+from bolusd.daemon.dosing.response_course import Start, leaned
 from bolusd.daemon.dosing.response_model import ResponseModel
 from bolusd.daemon.dosing.response_process import LOOK_BACK_S, Inputs, Portion, Prediction, Trace, curve_at
 from bolusd.daemon.dosing.situation import is_plausible
 from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.dosing.validation import MODEL_FAILED, Validation
 from bolusd.safety.gate import Request
-from bolusd.safety.limits import BOUNDS, FUTURE_READING_S, TARGET_MG_DL
+from bolusd.safety.insulin import insulin_on_board_u
+from bolusd.safety.limits import BOUNDS, FUTURE_READING_S, TARGET_MG_DL, Limits
+from bolusd.safety.reasons import Reason
+from bolusd.safety.records import Dose
 
-MOST_OF_HABIT = 2.0
+# The dose may exceed the habit by this share, but for a large meal by no more than for LARGE_TIMES_USUAL.
+MOST_ABOVE_HABIT = 1.0
+LARGE_TIMES_USUAL = 1.5
 FULL_TRUST_GAIN = 0.4  # a model that takes this share off the last reading's error may use the whole bound
-LEAST_MG_DL_PER_G = 2.0  # a correction never assumes that the insulin for one gram does less than this
+LEAST_MG_DL_PER_G = 3.0  # a correction never assumes that the insulin for one gram does less than this
 DOUBTFUL_TIMES_USUAL = 2.5
 LARGEST_BOLUS_U = BOUNDS["max_bolus_u"][1]
+DEFAULT_LIMITS = Limits(LARGEST_BOLUS_U, LARGEST_BOLUS_U)
+ALREADY_COVERED = Reason(
+    "already_covered",
+    "Earlier insulin, or where glucose is heading, leaves no room for a dose. "
+    "Check that the logged doses are right, and check glucose again after eating.",
+)
 
 
 def load(parameters: dict[str, Any], validation: Validation) -> "Response":
@@ -41,59 +58,82 @@ class Response:
             raise CannotAdvise(CARBS_NEEDED)
         portion = diet.portion(situation.meal, situation.utc_offset_s)
         habitual_u = diet.habitual_u(portion)
-        by_habit = Request(habitual_u, habitual_u, process.mg_dl_per_u)
+        by_habit = Request(habitual_u, habitual_u, self._mg_dl_per_u(portion))
         notes = (MODEL_FAILED,) if self.validation.failed else ()
         trace = Trace.of(situation.snapshot.readings).between(now_s - LOOK_BACK_S, now_s + FUTURE_READING_S)
         if not len(trace.times_s):
             return Advice(by_habit, None, notes)
 
         inputs, doubtful = self._inputs(situation, portion)
-        prediction = process.predict(trace, inputs, now_s + AHEAD_S, doubtful)
+        times_s = now_s + AHEAD_S
+        prediction = process.predict(trace, inputs, times_s, doubtful)
         fall_per_u = curve_at(process.insulin_curve, AHEAD_S)
-        mg_dl = float(trace.mg_dl[-1])
-        forecast_at = self._forecaster(prediction, fall_per_u, now_s + situation.utc_offset_s, mg_dl)
+        start = Start.of(trace, now_s + situation.utc_offset_s)
+        forecast_at = self._forecaster(prediction, fall_per_u, start)
         if self.validation.failed:
             return Advice(by_habit, forecast_at, notes)
 
-        weights = time_weights(diet, now_s + situation.utc_offset_s)
-        cost = dose_cost(prediction, fall_per_u, weights, situation.seed)
-        best_u = minimise(cost, self._candidates_u(situation, portion, mg_dl))
-        trust = min((1 - self.validation.skill) / FULL_TRUST_GAIN, 1)
-        wanted_u = min(best_u, habitual_u + trust * (best_u - habitual_u))
-        return Advice(Request(wanted_u, habitual_u, None), forecast_at)
+        rise_mg_dl = portion.grams * curve_at(process.carb_curves[portion.slot], times_s - portion.time_s)
+        weights = time_weights(diet, start.local_s)
+        cost = dose_cost(prediction, rise_mg_dl, fall_per_u, weights, situation.seed)
+        steps_u = pump_doses_u(situation.snapshot.steps, LARGEST_BOLUS_U)
+        allowed = bisect_right(steps_u, self._ceiling_u(situation, portion, start.mg_dl))
+        best_u = minimise(cost, steps_u[: max(allowed, 1)])
+        is_covered = best_u == 0 and habitual_u >= steps_u[1]
+        return Advice(
+            Request(best_u, habitual_u, None), forecast_at, (ALREADY_COVERED,) if is_covered else ()
+        )
+
+    @property
+    def trust(self) -> float:
+        """From 0 to 1. It falls with poor forecasts, and with risk that the cost has left out."""
+        by_skill = (1 - self.validation.skill) / FULL_TRUST_GAIN
+        by_drift = MAX_BACKGROUND_SD_MG_DL / self.model.process.drift_sd_mg_dl
+        return max(min(by_skill, by_drift, 1), 0)
+
+    def _ceiling_u(self, situation: Situation, portion: Portion, mg_dl: float) -> float:
+        """The most that the habit and the present glucose justify, whatever the curves say."""
+        diet = self.model.diet
+        familiar = portion._replace(grams=min(portion.grams, LARGE_TIMES_USUAL * max(diet.usual_g)))
+        # A meal under way has caused the rise itself, so that rise earns no correction.
+        excess_mg_dl = 0 if is_under_way(situation) else max(mg_dl - TARGET_MG_DL, 0)
+        extra_u = MOST_ABOVE_HABIT * diet.habitual_u(familiar) + excess_mg_dl / self._mg_dl_per_u(portion)
+        return diet.habitual_u(portion) + self.trust * extra_u - self._spare_iob_u(situation)
+
+    def _mg_dl_per_u(self, portion: Portion) -> float:
+        """The correction factor. People dose into a rise, which makes the learned one too small."""
+        return max(self.model.process.mg_dl_per_u, LEAST_MG_DL_PER_G / self.model.diet.u_per_g(portion.slot))
+
+    def _spare_iob_u(self, situation: Situation) -> float:
+        """Insulin on board beyond what the habitual doses for the earlier meals would have left."""
+        snapshot, meals = situation.snapshot, self._earlier_meals(situation)[0]
+        habitual = [Dose(meal.time_s, self.model.diet.habitual_u(meal)) for meal in meals]
+        needed_u = insulin_on_board_u(habitual, snapshot.now_s, DEFAULT_LIMITS)
+        return max(snapshot.iob_u(DEFAULT_LIMITS) - needed_u, 0)
+
+    def _earlier_meals(self, situation: Situation) -> tuple[list[Portion], list[Portion]]:
+        """Those that are believed, and those that are doubtful."""
+        diet, offset_s = self.model.diet, situation.utc_offset_s
+        most_g = DOUBTFUL_TIMES_USUAL * max(diet.usual_g)
+        meals = [diet.portion(meal, offset_s) for meal in situation.earlier_meals if is_plausible(meal)]
+        return [m for m in meals if m.grams <= most_g], [m for m in meals if m.grams > most_g]
 
     def _inputs(self, situation: Situation, portion: Portion) -> tuple[Inputs, Inputs]:
         """Those that are believed, and those that may be slips of the pen or were never learned from."""
-        diet, snapshot, offset_s = self.model.diet, situation.snapshot, situation.utc_offset_s
-        most_g = DOUBTFUL_TIMES_USUAL * max(diet.usual_g)
-        most_u = min(DOUBTFUL_TIMES_USUAL * max(diet.habit.slot_u), LARGEST_BOLUS_U)
-        meals = [diet.portion(meal, offset_s) for meal in situation.earlier_meals if is_plausible(meal)]
-        believed = Inputs.of(
-            [portion, *(meal for meal in meals if meal.grams <= most_g)],
-            [bolus for bolus in snapshot.boluses if 0 < bolus.units <= most_u],
-            offset_s,
+        snapshot, offset_s = situation.snapshot, situation.utc_offset_s
+        most_u = min(DOUBTFUL_TIMES_USUAL * max(self.model.diet.habit.slot_u), LARGEST_BOLUS_U)
+        meals, large_meals = self._earlier_meals(situation)
+        boluses = [bolus for bolus in snapshot.boluses if 0 < bolus.units <= most_u]
+        large_boluses = [bolus for bolus in snapshot.boluses if bolus.units > most_u]
+        return (
+            Inputs.of([portion, *meals], boluses, offset_s),
+            Inputs.of(large_meals, [*large_boluses, *snapshot.extra_basal], offset_s),
         )
-        doubtful = Inputs.of(
-            [meal for meal in meals if meal.grams > most_g],
-            [*(bolus for bolus in snapshot.boluses if bolus.units > most_u), *snapshot.extra_basal],
-            offset_s,
-        )
-        return believed, doubtful
-
-    def _candidates_u(self, situation: Situation, portion: Portion, mg_dl: float) -> Sequence[float]:
-        """The pump's steps, as far as the habit and the present glucose justify."""
-        diet = self.model.diet
-        # A meal under way has caused the rise itself, so that rise earns no correction.
-        excess_mg_dl = 0 if is_under_way(situation) else max(mg_dl - TARGET_MG_DL, 0)
-        mg_dl_per_u = max(self.model.process.mg_dl_per_u, LEAST_MG_DL_PER_G / diet.u_per_g(portion.slot))
-        bound_u = MOST_OF_HABIT * diet.habitual_u(portion) + excess_mg_dl / mg_dl_per_u
-        steps_u = pump_doses_u(situation.snapshot.steps, LARGEST_BOLUS_U)
-        return steps_u[: max(bisect_right(steps_u, bound_u), 1)]
 
     def _forecaster(
-        self, prediction: Prediction, fall_per_u: Array, local_s: float, mg_dl: float
+        self, prediction: Prediction, fall_per_u: Array, start: Start
     ) -> Callable[[float], Forecast]:
-        course_mg_dl = self.model.course.after(local_s, mg_dl)
+        course_mg_dl = self.model.course.after(start)
         sd_mg_dl = tuple((self.validation.widening * prediction.sd_mg_dl).tolist())
 
         def forecast_at(dose_u: float) -> Forecast:

@@ -22,7 +22,7 @@ RHYTHM_TERMS = 1 + 2 * HARMONICS
 
 # The noises, in order: white, the sensor's, three drifts, and four that scale with the inputs.
 NOISES = 9
-SENSOR_NOISES = slice(0, 2)
+SENSOR_NOISES, DRIFTS = slice(0, 2), slice(2, 5)
 SENSOR_MIN = 42.0
 DRIFTS_MIN = (40.0, 150.0, 600.0)
 ABSORPTION_MIN = 90.0
@@ -104,6 +104,11 @@ class Process:
     @property
     def mg_dl_per_u(self) -> float:
         return float(self.insulin_curve.max())
+
+    @property
+    def drift_sd_mg_dl(self) -> float:
+        """How far glucose wanders for no logged reason."""
+        return float(np.sqrt(self.variances[DRIFTS].sum()))
 
     def predict(
         self, trace: Trace, inputs: Inputs, times_s: Array, doubtful: Inputs | None = None

@@ -14,7 +14,7 @@ from typing import Any
 from bolusd.daemon.dosing.habit import SLOTS
 from bolusd.daemon.dosing.method import Situation
 from bolusd.daemon.dosing.model import Model, load_model, make_model, save_model
-from bolusd.daemon.dosing.response import LARGEST_BOLUS_U, Response
+from bolusd.daemon.dosing.response import DEFAULT_LIMITS, Response
 from bolusd.daemon.dosing.response_model import ResponseModel
 from bolusd.daemon.dosing.situation import situation_at
 from bolusd.daemon.errors import BadInput, Failure
@@ -22,7 +22,7 @@ from bolusd.daemon.history.history_file import read_history
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.cleaning import TooLittleData, TrainingData, clean
 from bolusd.daemon.learning.response import Evidence, lean_for, learn_diet
-from bolusd.safety.limits import DEFAULT_STEPS, Limits
+from bolusd.safety.limits import DEFAULT_STEPS
 from bolusd.safety.records import HOUR_S, MU_PER_U
 
 MIN_AGE_H = 22  # a day, with room for a change of the clocks and a gap in the readings
@@ -113,9 +113,10 @@ def _part_way(old: ResponseModel, fresh: ResponseModel, share: float) -> Respons
 
 def _recent_situations(data: TrainingData) -> list[Situation]:
     """Each just before its meal, which leaves the meal and its bolus out."""
-    limits = Limits(LARGEST_BOLUS_U, LARGEST_BOLUS_U)
     meals = [meal for meal in data.traced_meals() if meal.carbs_g or data.habit.g_per_u is None]
-    return [situation_at(data.history, m.start_s - 1, m.carbs_g, limits) for m in meals[-REPLAYED_MEALS:]]
+    return [
+        situation_at(data.history, m.start_s - 1, m.carbs_g, DEFAULT_LIMITS) for m in meals[-REPLAYED_MEALS:]
+    ]
 
 
 def _doses(method: Response, situations: Sequence[Situation]) -> list[tuple[float, float]]:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from bolusd.daemon.dosing.habit import LUNCH_OR_DINNER, MEAL_BOLUS_S, SLOTS
-from bolusd.daemon.dosing.response_course import COURSE_S, Course, course_terms, leaned, return_to_level
+from bolusd.daemon.dosing.response_course import COURSE_S, Course, Start, leaned
 from bolusd.daemon.dosing.response_model import Diet, ResponseModel
 from bolusd.daemon.dosing.response_process import (
     DAY_S,
@@ -29,7 +29,7 @@ from bolusd.safety.records import HOUR_S
 DAY_BEGINS_S = 4 * HOUR_S  # in local time, so that no meal's response is cut in two
 NOMINAL_MEAL_G = 60.0
 # For each of the course's terms, how many meals the belief that it is zero is worth.
-COURSE_RIDGE = np.diag([8.0, *[20.0] * 2 * HARMONICS, 15.0])
+COURSE_RIDGE = np.diag([15.0, *[40.0] * 2 * HARMONICS, 30.0, 20.0])
 # The worse the process forecasts alone, the more the forecast leans on the usual course.
 LEAN_SKILLS, LEANS = (0.5, 0.85), (0.0, 0.75)
 
@@ -64,8 +64,7 @@ class Checked:
 
     meal: DosedMeal
     day: int
-    local_s: float
-    last_mg_dl: float
+    start: Start
     read_mg_dl: Array  # at COURSE_S; NaN in a gap
 
 
@@ -83,7 +82,7 @@ class Forecasts:
         return score(
             means - np.hstack([meal.read_mg_dl for meal in self.meals]),
             np.hstack([prediction.sd_mg_dl for prediction in self.predictions]),
-            np.hstack([meal.last_mg_dl - meal.read_mg_dl for meal in self.meals]),
+            np.hstack([meal.start.mg_dl - meal.read_mg_dl for meal in self.meals]),
             len(self.meals),
             -model.process.mg_dl_per_u,
             10 * float(carb_curve.max()) if model.diet.use_carbs else None,
@@ -119,14 +118,9 @@ class Evidence:
             )
             for day_s in dates * DAY_S + origin_s
         ]
-        last_mg_dl = data.mg_dl[np.searchsorted(data.time_s, starts_s, side="right") - 1]
+        starts = [Start.of(trace.between(s - LOOK_BACK_S, s), s + offset_at(s)) for s in starts_s.tolist()]
         read_mg_dl = data.glucose_at(starts_s[:, None] + COURSE_S)
-        meals = [
-            Checked(meal, day, meal.start_s + offset_at(meal.start_s), last, read)
-            for meal, day, last, read in zip(
-                traced, day_of_meal.tolist(), last_mg_dl, read_mg_dl, strict=True
-            )
-        ]
+        meals = list(map(Checked, traced, day_of_meal.tolist(), starts, read_mg_dl))
         return cls(diet, trace, days, meals)
 
     def fit(self) -> tuple[ResponseModel, HeldOut]:
@@ -148,16 +142,15 @@ class Evidence:
             )
             past = self.trace.between(start_s - LOOK_BACK_S, start_s)
             predictions.append(model.process.predict(past, known, start_s + COURSE_S))
-            courses.append(model.course.after(checked.local_s, checked.last_mg_dl))
+            courses.append(model.course.after(checked.start))
         return Forecasts(meals, predictions, courses)
 
     def _fit_course(self) -> Callable[[int | None], Course]:
         """Ridge regression at each lag, without the given day."""
         level_mg_dl = float(self.trace.mg_dl.mean())
-        local_s, start_mg_dl, days = np.array([(m.local_s, m.last_mg_dl, m.day) for m in self.meals]).T
-        terms = course_terms(local_s, start_mg_dl, level_mg_dl)
-        read_mg_dl = np.array([meal.read_mg_dl for meal in self.meals])
-        excess_mg_dl = np.nan_to_num(read_mg_dl - return_to_level(start_mg_dl, level_mg_dl))
+        days = np.array([meal.day for meal in self.meals])
+        terms = np.array([meal.start.terms(level_mg_dl) for meal in self.meals])
+        excess_mg_dl = np.nan_to_num([m.read_mg_dl - m.start.common_course(level_mg_dl) for m in self.meals])
 
         def without(day: int | None) -> Course:
             kept = terms.T * (days != day)

@@ -20,7 +20,7 @@ from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.learning import response_prior as prior
 from bolusd.daemon.learning.response_prior import CURVE_WEIGHTS, process_of
 
-ROUNDS = 10
+ROUNDS = 6
 MAX_LOG_STEP = 0.7
 INSULIN_FLOOR = 0.25
 

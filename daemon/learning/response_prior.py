@@ -24,7 +24,7 @@ INSULIN_SHAPE = np.array(
 )
 MG_DL_PER_G = 2.0
 LEVEL_MG_DL = 140.0
-LEVEL_SD_MG_DL = 30.0
+LEVEL_SD_MG_DL = 12.0  # narrow, as on a steady diet the curves' tails can pass for any level
 RHYTHM_SD_MG_DL = 4.0
 
 # The typical SD of each of NOISES, and how many observations that belief is worth.
@@ -77,12 +77,6 @@ def prior_weights(diet: Diet) -> tuple[Array, Array]:
 def process_of(weights: Array, variances: Array) -> Process:
     curves = np.exp(weights[:CURVE_WEIGHTS]).reshape(CURVES, KNOTS)
     return Process(curves[:-1], curves[-1], weights[CURVE_WEIGHTS:], variances)
-
-
-def weights_of(process: Process) -> Array:
-    return np.concatenate(
-        [np.log(process.carb_curves).ravel(), np.log(process.insulin_curve), process.rhythm]
-    )
 
 
 def _departures(spread: Spread, log_shapes: Array, among: NDArray[np.bool_]) -> Array:
