@@ -8,13 +8,7 @@ from typing import Any
 from bolusd.daemon.dosing.decide import pump_doses_u
 from bolusd.daemon.dosing.method import CARBS_NEEDED, Advice, CannotAdvise, Forecast, Situation, is_under_way
 from bolusd.daemon.dosing.optimiser import minimise
-from bolusd.daemon.dosing.response_cost import (
-    AHEAD_S,
-    HORIZON_MIN,
-    MAX_BACKGROUND_SD_MG_DL,
-    dose_cost,
-    time_weights,
-)
+from bolusd.daemon.dosing.response_cost import AHEAD_S, HORIZON_MIN, dose_cost, time_weights
 from bolusd.daemon.dosing.response_course import Start, leaned
 from bolusd.daemon.dosing.response_model import ResponseModel
 from bolusd.daemon.dosing.response_process import LOOK_BACK_S, Inputs, Portion, Prediction, Trace, curve_at
@@ -30,7 +24,6 @@ from bolusd.safety.records import Dose
 # The dose may exceed the habit by this share, but for a large meal by no more than for LARGE_TIMES_USUAL.
 MOST_ABOVE_HABIT = 1.0
 LARGE_TIMES_USUAL = 1.5
-FULL_TRUST_GAIN = 0.4  # a model that takes this share off the last reading's error may use the whole bound
 LEAST_MG_DL_PER_G = 3.0  # a correction never assumes that the insulin for one gram does less than this
 DOUBTFUL_TIMES_USUAL = 2.5
 LARGEST_BOLUS_U = BOUNDS["max_bolus_u"][1]
@@ -79,17 +72,8 @@ class Response:
         steps_u = pump_doses_u(situation.snapshot.steps, LARGEST_BOLUS_U)
         allowed = bisect_right(steps_u, self._ceiling_u(situation, portion, start.mg_dl))
         best_u = minimise(cost, steps_u[: max(allowed, 1)])
-        is_covered = best_u == 0 and habitual_u >= steps_u[1]
-        return Advice(
-            Request(best_u, habitual_u, None), forecast_at, (ALREADY_COVERED,) if is_covered else ()
-        )
-
-    @property
-    def trust(self) -> float:
-        """From 0 to 1. It falls with poor forecasts, and with risk that the cost has left out."""
-        by_skill = (1 - self.validation.skill) / FULL_TRUST_GAIN
-        by_drift = MAX_BACKGROUND_SD_MG_DL / self.model.process.drift_sd_mg_dl
-        return max(min(by_skill, by_drift, 1), 0)
+        notes = (ALREADY_COVERED,) if best_u == 0 and habitual_u >= steps_u[1] else ()
+        return Advice(Request(best_u, habitual_u, None), forecast_at, notes)
 
     def _ceiling_u(self, situation: Situation, portion: Portion, mg_dl: float) -> float:
         """The most that the habit and the present glucose justify, whatever the curves say."""
@@ -97,19 +81,22 @@ class Response:
         familiar = portion._replace(grams=min(portion.grams, LARGE_TIMES_USUAL * max(diet.usual_g)))
         # A meal under way has caused the rise itself, so that rise earns no correction.
         excess_mg_dl = 0 if is_under_way(situation) else max(mg_dl - TARGET_MG_DL, 0)
-        extra_u = MOST_ABOVE_HABIT * diet.habitual_u(familiar) + excess_mg_dl / self._mg_dl_per_u(portion)
-        return diet.habitual_u(portion) + self.trust * extra_u - self._spare_iob_u(situation)
+        meals_iob_u, spare_iob_u = self._iob_u(situation)
+        correction_u = max(excess_mg_dl / self._mg_dl_per_u(portion) - meals_iob_u, 0)
+        extra_u = MOST_ABOVE_HABIT * diet.habitual_u(familiar) + correction_u
+        return diet.habitual_u(portion) + self.model.trust * extra_u - spare_iob_u
 
     def _mg_dl_per_u(self, portion: Portion) -> float:
         """The correction factor. People dose into a rise, which makes the learned one too small."""
         return max(self.model.process.mg_dl_per_u, LEAST_MG_DL_PER_G / self.model.diet.u_per_g(portion.slot))
 
-    def _spare_iob_u(self, situation: Situation) -> float:
-        """Insulin on board beyond what the habitual doses for the earlier meals would have left."""
+    def _iob_u(self, situation: Situation) -> tuple[float, float]:
+        """Insulin on board: as much as the habitual doses for the earlier meals would have left, and the rest."""
         snapshot, meals = situation.snapshot, self._earlier_meals(situation)[0]
         habitual = [Dose(meal.time_s, self.model.diet.habitual_u(meal)) for meal in meals]
-        needed_u = insulin_on_board_u(habitual, snapshot.now_s, DEFAULT_LIMITS)
-        return max(snapshot.iob_u(DEFAULT_LIMITS) - needed_u, 0)
+        iob_u = snapshot.iob_u(DEFAULT_LIMITS)
+        meals_iob_u = min(insulin_on_board_u(habitual, snapshot.now_s, DEFAULT_LIMITS), iob_u)
+        return meals_iob_u, iob_u - meals_iob_u
 
     def _earlier_meals(self, situation: Situation) -> tuple[list[Portion], list[Portion]]:
         """Those that are believed, and those that are doubtful."""

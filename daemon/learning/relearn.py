@@ -21,7 +21,7 @@ from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.history.history_file import read_history
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.cleaning import TooLittleData, TrainingData, clean
-from bolusd.daemon.learning.response import Evidence, lean_for, learn_diet
+from bolusd.daemon.learning.response import Evidence, learn_diet
 from bolusd.safety.limits import DEFAULT_STEPS
 from bolusd.safety.records import HOUR_S, MU_PER_U
 
@@ -68,14 +68,14 @@ def _compare(data: TrainingData, current: Model, old: Response) -> Relearned:
 
     fresh, held_out = evidence.fit()
     forecasts = evidence.forecast(held_out, evidence.meals)
-    fresh = replace(fresh, lean=lean_for(forecasts.validate(fresh).skill))
+    fresh = forecasts.judged(fresh)
     if forecasts.validate(fresh).failed:
         raise _Keep("A fresh fit forecasts worse than the last reading. Check the diary and the sensor.")
 
     situations = _recent_situations(data)
     before = _doses(old, situations)
     for share in SHARES:
-        model = _part_way(old.model, fresh, share)
+        model = _step(old, fresh, share)
         new = Response(model, forecasts.validate(model))
         move = _largest_move(old, new, before, _doses(new, situations))
         if move <= MAX_MOVE and not new.validation.failed:
@@ -84,7 +84,7 @@ def _compare(data: TrainingData, current: Model, old: Response) -> Relearned:
         raise _Keep(f"Even a small step to a fresh fit would move a dose by over {MAX_MOVE:.0%}.")
 
     old_rmse = evidence.forecast(lambda _: old.model, unseen).validate(old.model).rmse_mg_dl
-    stepped = evidence.forecast(lambda day: _part_way(old.model, held_out(day), share), unseen)
+    stepped = evidence.forecast(lambda day: _step(old, held_out(day), share), unseen)
     new_rmse = stepped.validate(model).rmse_mg_dl
     figures = {
         "meals": len(unseen),
@@ -99,7 +99,9 @@ def _compare(data: TrainingData, current: Model, old: Response) -> Relearned:
     return Relearned(True, f"{errors} Recent meals' doses move by {move:.0%} at most.", accepted, figures)
 
 
-def _part_way(old: ResponseModel, fresh: ResponseModel, share: float) -> ResponseModel:
+def _step(old: Response, fresh: ResponseModel, share: float) -> ResponseModel:
+    """Every number moves by `share`. Of a failed model only the habit is worth keeping."""
+
     def mix(a: Any, b: Any) -> Any:
         if isinstance(a, dict):
             return {key: mix(a[key], b[key]) for key in a}
@@ -107,7 +109,8 @@ def _part_way(old: ResponseModel, fresh: ResponseModel, share: float) -> Respons
             return [mix(*pair) for pair in zip(a, b, strict=True)]
         return a + share * (b - a) if isinstance(a, float) and isinstance(b, float) else a
 
-    mixed = ResponseModel.from_json(mix(old.to_json(), fresh.to_json()))
+    start = replace(fresh, diet=old.model.diet, trust=0.0) if old.validation.failed else old.model
+    mixed = ResponseModel.from_json(mix(start.to_json(), fresh.to_json()))
     return replace(mixed, trained_until_s=fresh.trained_until_s)
 
 
@@ -129,8 +132,9 @@ def _largest_move(
     old: Response, new: Response, before: Sequence[tuple[float, float]], after: Sequence[tuple[float, float]]
 ) -> float:
     """As a share: of each dose beyond one pump step, of the habit, and of the correction factor."""
-    moves = [abs(new.model.process.mg_dl_per_u / old.model.process.mg_dl_per_u - 1)]
-    moves += [abs(new.model.diet.u_per_g(slot) / old.model.diet.u_per_g(slot) - 1) for slot in SLOTS]
+    moves = [abs(new.model.diet.u_per_g(slot) / old.model.diet.u_per_g(slot) - 1) for slot in SLOTS]
+    if not old.validation.failed:
+        moves.append(abs(new.model.process.mg_dl_per_u / old.model.process.mg_dl_per_u - 1))
     for (old_u, habitual_u), (new_u, _) in zip(before, after, strict=True):
         # A failed model asks for the habit and leaves the gate to take off IOB, so only a rise compares.
         change_u = new_u - old_u if old.validation.failed else abs(new_u - old_u)

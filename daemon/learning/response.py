@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from bolusd.daemon.dosing.habit import LUNCH_OR_DINNER, MEAL_BOLUS_S, SLOTS
+from bolusd.daemon.dosing.response_cost import MAX_BACKGROUND_SD_MG_DL
 from bolusd.daemon.dosing.response_course import COURSE_S, Course, Start, leaned
 from bolusd.daemon.dosing.response_model import Diet, ResponseModel
 from bolusd.daemon.dosing.response_process import (
@@ -32,6 +33,7 @@ NOMINAL_MEAL_G = 60.0
 COURSE_RIDGE = np.diag([15.0, *[40.0] * 2 * HARMONICS, 30.0, 20.0])
 # The worse the process forecasts alone, the more the forecast leans on the usual course.
 LEAN_SKILLS, LEANS = (0.5, 0.85), (0.0, 0.75)
+FULL_TRUST_GAIN = 0.4  # the share of the last reading's error that a fully trusted model takes off
 
 HeldOut = Callable[[int], ResponseModel]  # from a day, a model that was not fitted to it
 
@@ -41,12 +43,13 @@ def fit(data: TrainingData, use_carbs: bool) -> tuple[dict[str, Any], Validation
     evidence = Evidence.of(data, learn_diet(data, use_carbs))
     model, held_out = evidence.fit()
     forecasts = evidence.forecast(held_out, evidence.meals)
-    model = replace(model, lean=lean_for(forecasts.validate(model).skill))
+    model = forecasts.judged(model)
     return model.to_json(), forecasts.validate(model)
 
 
-def lean_for(skill_alone: float) -> float:
-    return float(np.interp(skill_alone, LEAN_SKILLS, LEANS))
+def trust_for(skill: float, drift_sd_mg_dl: float) -> float:
+    """It falls with poor forecasts, and with risk that the cost leaves out."""
+    return max(min((1 - skill) / FULL_TRUST_GAIN, MAX_BACKGROUND_SD_MG_DL / drift_sd_mg_dl, 1.0), 0.0)
 
 
 def learn_diet(data: TrainingData, use_carbs: bool) -> Diet:
@@ -73,6 +76,12 @@ class Forecasts:
     meals: Sequence[Checked]
     predictions: Sequence[Prediction]
     courses_mg_dl: Sequence[Array]
+
+    def judged(self, model: ResponseModel) -> ResponseModel:
+        """With the lean and the trust that these forecasts earn it."""
+        skill_alone = self.validate(replace(model, lean=0.0)).skill
+        model = replace(model, lean=float(np.interp(skill_alone, LEAN_SKILLS, LEANS)))
+        return replace(model, trust=trust_for(self.validate(model).skill, model.process.drift_sd_mg_dl))
 
     def validate(self, model: ResponseModel) -> Validation:
         """With the lean and the effects of `model`."""
@@ -124,10 +133,10 @@ class Evidence:
         return cls(diet, trace, days, meals)
 
     def fit(self) -> tuple[ResponseModel, HeldOut]:
-        """The model of all the days, as yet with no lean, and those of all days but one."""
+        """The model of all the days, as yet with no lean or trust, and those of all days but one."""
         fitted, course_without = fit_days(self.days, self.diet), self._fit_course()
         model = ResponseModel(
-            self.diet, fitted.process(), course_without(None), 0.0, float(self.trace.times_s[-1])
+            self.diet, fitted.process(), course_without(None), 0.0, 0.0, float(self.trace.times_s[-1])
         )
         return model, lambda day: replace(model, process=fitted.process(day), course=course_without(day))
 

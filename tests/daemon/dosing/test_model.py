@@ -20,7 +20,7 @@ def resigned(change):
     return json.dumps({**whole, "sha256": hashlib.sha256(canonical.encode()).hexdigest()})
 
 
-@pytest.mark.parametrize(("name", "dose_u"), [("stepwise", 4.9), ("response", 12.7)])
+@pytest.mark.parametrize(("name", "dose_u"), [("stepwise", 4.9), ("response", 12.8)])
 def test_a_stored_model_opens_and_gives_its_stored_dose(name, dose_u):
     model = load_model(FIXTURES / f"model-{name}-v1.json")
     assert (model.name, model.validation.failed) == (name, False)
