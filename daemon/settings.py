@@ -118,7 +118,7 @@ class Settings:
     def __post_init__(self) -> None:
         try:
             ZoneInfo(self.timezone)
-        except (KeyError, ValueError, OSError):
+        except (KeyError, ValueError, OSError, RecursionError):
             raise ValueError(
                 f'timezone must be a name such as "Europe/Paris", not {self.timezone!r}'
             ) from None

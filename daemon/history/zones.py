@@ -22,7 +22,7 @@ def find_zone(name: str) -> tzinfo | None:
     """A zone by its name in any letter case, or a fixed offset such as +01:00."""
     if name.upper() in ("UTC", "Z"):
         return UTC
-    with suppress(KeyError, ValueError, OSError):
+    with suppress(KeyError, ValueError, OSError, RecursionError):
         if re.fullmatch(r"[-+]\d\d:?\d\d", name):
             return datetime.strptime(name, "%z").tzinfo
         return ZoneInfo(name)

@@ -84,6 +84,9 @@ def _recent(journal: Journal) -> list[tuple[Row, Entry]]:
         if not row.follows(earlier):
             raise JournalDamaged(journal.path, f"entry {row.seq} does not match its hash")
         cut_s = row.time_s - MEMORY_S if cut_s is None else cut_s
+        if recent and isinstance(recent[-1][1], Started):
+            # The downtime may never have been, if the clock started ahead.
+            cut_s -= max(recent[-1][0].time_s - row.time_s, 0)
         if row.time_s < cut_s:
             break
         recent.append((row, entry := journal.entry_in(row)))

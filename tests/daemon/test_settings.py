@@ -63,6 +63,7 @@ def test_a_file_as_people_save_it_reads_the_same(tmp_path, encoding, line_end):
         ('"confirm"', '"automatic"', "mode must be 'advise' or 'confirm' or 'auto'"),
         ("Europe/Paris", "Paris", "timezone must be"),
         ("Europe/Paris", "../x", "timezone must be"),
+        pytest.param("Europe/Paris", "P/" * 999 + "P", "timezone must be", id="deep-zone"),
         ("per_u = 50", "per_u = 3", "calculator.correction_mg_dl_per_u must be from 10"),
         (
             "basal_u_per_h = 1.0",

@@ -8,6 +8,10 @@ def test_the_limits_that_the_daemon_applies_are_the_documented_ones():
     assert (limits.FORECAST_LOW_FROM_MIN, limits.OFFER_AGAIN_S) == (60, 7200)
 
 
+def test_the_default_curve_peaks_at_75_minutes_and_lasts_6_hours():
+    assert (LIMITS.insulin_peak_min, LIMITS.insulin_duration_h) == (75, 6)
+
+
 def test_a_temp_basal_is_a_rate_unless_it_says_otherwise():
     assert not TempBasal(NOW, NOW + 60, 2).is_percent
 
