@@ -34,6 +34,7 @@ class PumpRadio:
     def __init__(self, pump: VirtualPump, model: Model, armed: Armed, first_step_s: float | None) -> None:
         self.history = HistoryWriter(pump, model)
         self.frozen_pages: list[bytes] | None = None
+        self._rolled_over_s: int | None = None
         self.asleep = False
         self._pump, self._model, self._armed, self._first_step_s = pump, model, armed, first_step_s
         self._heard_s: float | None = None
@@ -143,7 +144,10 @@ class PumpRadio:
         self._page, self._fragment = sealed(pages[number]), 1
         if self._armed.strikes(PumpFault.BAD_PAGE_CRC):
             self._page = bytes([self._page[0] ^ 1]) + self._page[1:]
-        if number == 0 and self._armed.strikes(PumpFault.PAGE_ROLL_OVER):
+        # Twice in one second would give two pages of the same bytes, which no pump can fill.
+        second = int(self._pump.status().pump_time_s)
+        if number == 0 and second != self._rolled_over_s and self._armed.strikes(PumpFault.PAGE_ROLL_OVER):
+            self._rolled_over_s = second
             self.history.write_now(ALARM_TONE_CHANGED, on_new_page=True)
         return self._next_fragment(advance=False)
 

@@ -9,6 +9,7 @@ from bolusd.drivers.medtronic import rfspy
 from bolusd.drivers.medtronic.messages import Command, Model, encode_bolus
 from bolusd.drivers.medtronic.packets import Packet, decode_packet, encode_packet
 from bolusd.hil.clock import VirtualClock
+from bolusd.hil.devices.cable import MemoryLink, Wire
 from bolusd.hil.devices.medtronic import MedtronicEmulator
 from bolusd.hil.devices.pump import VirtualPump
 from tests.drivers.medtronic.bench import MINUTE, Bench
@@ -51,6 +52,16 @@ def test_repeats_and_retries_put_the_dose_on_the_air_again():
 def test_a_pump_can_insist_on_the_first_step():
     bench = Bench(first_step_s=1)
     assert (send_dose(bench), bench.pump.boluses()) == (None, [])
+
+
+def test_pages_that_roll_over_at_every_read_never_repeat():
+    bench = Bench()
+    bench.link = MemoryLink(Wire(bench, speed=1000), bench.clock)
+    bench.restart()
+    bench.emulator.arm("page-roll-over", 12)
+    bench.read()
+    bench.emulator.disarm()
+    assert bench.read(MINUTE).history_fault is None
 
 
 def test_the_pump_falls_asleep():
