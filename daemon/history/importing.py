@@ -24,6 +24,7 @@ from bolusd.safety.records import BasalRate
 KNOWN = "Nightscout, Dexcom Clarity, LibreView, CareLink, Tidepool, Glooko or Tandem"
 NO_HEADER = "none of their headers or records is in it (if it is translated, export it in English)"
 DAY_S = 86400
+YEAR_S = 366 * DAY_S
 
 
 @dataclass
@@ -96,6 +97,9 @@ def _settle(exports: Sequence[Export]) -> None:
                 export.events[index] = Event(event.time_s, Kind.GLUCOSE, round(mg_dl, 1))
         if export.finish:
             export.finish(export)
+        if endless := sum(event.duration_s > YEAR_S for event in export.events):
+            export.left_out["basal rates and extended boluses said to last over a year"] += endless
+            export.events = [event for event in export.events if event.duration_s <= YEAR_S]
         export.stamps, export.lines = [], []
 
 

@@ -7,7 +7,7 @@ import pytest
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.export import NO_AMOUNT
 from bolusd.daemon.history.summary import summarise
-from tests.daemon.history.support import EXPORTS, edited, events, glooko_cgm, imported, save
+from tests.daemon.history.support import EXPORTS, at, edited, events, glooko_cgm, imported, save
 
 PUMP_BASAL = "06:00=0.8 10:00=0.4 11:00=0.8 15:00=0 15:20=0.8"
 SPAN_BASAL = "06:00=0.8 15:00=0 15:20=0.8 00:00=0.8"
@@ -365,3 +365,19 @@ def test_a_bolus_whose_end_is_not_in_the_export_is_reported(tmp_path):
     rows = ["08:00;;5;1", "08:03;5;5;1", "12:00;;3;2"]
     path = carelink(tmp_path, "Bolus Volume Selected (U);Bolus Number", *rows)
     assert (events(path), imported(path).left_out) == ({"bolus": "08:00=5"}, {NO_AMOUNT: 1})
+
+
+@pytest.mark.parametrize("minutes", [600_000, 10**30])
+def test_a_rate_said_to_last_over_a_year_is_left_out_and_reported(tmp_path, minutes):
+    rates = [
+        {
+            "eventType": "Temp Basal",
+            "created_at": f"2026-03-14T{hour}:00:00Z",
+            "absolute": 2,
+            "duration": length,
+        }
+        for hour, length in ((10, 60), (11, minutes))
+    ]
+    path = save(tmp_path, rates, "treatments.json")
+    assert imported(path).left_out["basal rates and extended boluses said to last over a year"] == 1
+    assert max(rate.time_s for rate in imported(path).history.basal) <= at("2026-03-14T11:00Z")
