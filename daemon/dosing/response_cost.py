@@ -52,4 +52,5 @@ def time_weights(diet: Diet, local_s: float) -> Array:
     """At AHEAD_S. The hours after the next meal count for less, as that meal's dose will answer for them."""
     hours = ((local_s + AHEAD_S - STEP_S) % DAY_S // HOUR_S).astype(int)
     meals = np.array(diet.meals_by_hour)[hours] * COSTED_EVERY_S / HOUR_S * (AHEAD_S > NEXT_MEAL_FROM_S)
-    return np.interp(np.cumsum(meals), (0, 1), (1, AFTER_NEXT_MEAL_WEIGHT))
+    weights: Array = np.interp(np.cumsum(meals), (0, 1), (1, AFTER_NEXT_MEAL_WEIGHT))
+    return weights

@@ -163,7 +163,8 @@ class Process:
 
 
 def curve_at(knots: Array, lags_s: Array) -> Array:
-    return np.interp(lags_s / MINUTE_S, LAGS_MIN, np.concatenate([[0.0], knots, [0.0]]))
+    curve: Array = np.interp(lags_s / MINUTE_S, LAGS_MIN, np.concatenate([[0.0], knots, [0.0]]))
+    return curve
 
 
 def rhythm_terms(local_s: Array) -> Array:

@@ -99,7 +99,7 @@ class _Terms:
         slopes = day.design.copy()
         slopes[:, :CURVE_WEIGHTS] *= knots
         kernels = process_of(weights, variances).kernels(times_s, day.inputs)
-        inverse: Array = np.linalg.inv(np.tensordot(variances, kernels, 1))
+        inverse: Array = np.asarray(np.linalg.inv(np.tensordot(variances, kernels, 1)), dtype=float)
         return cls(residuals, slopes, kernels, inverse, inverse @ slopes)
 
 
