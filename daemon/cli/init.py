@@ -58,12 +58,14 @@ def run(args: argparse.Namespace) -> None:
     replacing = _check_target(path, args.force)
     known = complete(vars(args), has_serial_pump=args.broker is None)
     text = settings_text(Answers(**known, **places))
-    parse_settings(text, path)
+    settings = parse_settings(text, path)
     if replacing:
         old = next(p for n in count(1) if not os.path.lexists(p := path.with_name(f"{path.name}.old-{n}")))
         path.rename(old)
         print(f"The old settings are now {old}.")
     _create(path, text)
+    for kept in filter(os.path.exists, (settings.journal, settings.model)):
+        print(f"{kept} exists, and will be used. If it is another person's, move it aside.")
     doctor = f"bolusd doctor --config {shlex.quote(str(path))}"
     if is_installed(path):
         doctor = f"sudo -u {USER} bolusd doctor"

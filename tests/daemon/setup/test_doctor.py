@@ -112,7 +112,7 @@ def test_one_port_for_both_devices_is_never_opened(rig, doctor):
 def test_the_devices_own_faults_are_named(rig, doctor):
     edit(rig, "basal_u_per_h = 1.7", "basal_u_per_h = 0.7")
     rig.pump.suspend()
-    with open(os.open(rig.folder / "cgm", os.O_RDONLY | os.O_NOCTTY), "rb") as port:
+    with os.fdopen(os.open(rig.folder / "cgm", os.O_RDONLY | os.O_NOCTTY), "rb") as port:
         fcntl.flock(port, fcntl.LOCK_EX)
         report = doctor()
     assert "another program" in report.failed["cgm"]

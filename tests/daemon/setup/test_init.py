@@ -141,6 +141,12 @@ def test_bad_input_gets_one_message_and_no_file(init, config, monkeypatch, flags
     assert not list(config.parent.iterdir())
 
 
+def test_a_model_left_by_another_person_is_pointed_out(config, capsys):
+    (config.parent / "model.json").touch()
+    assert main(["init", "--config", str(config), *ENOUGH]) == 0
+    assert "model.json exists, and will be used" in capsys.readouterr().out
+
+
 def test_paths_stay_text_and_start_at_the_working_folder(init, config, tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
