@@ -22,7 +22,7 @@ from bolusd.safety.limits import Limits
 from bolusd.safety.records import HOUR_S, MINUTE_S, Meal
 
 DAY_S = 24 * HOUR_S
-USUAL_DAYS = (7, 14, 28)
+USUAL_DAYS = range(7, 29)
 SCORED_MIN = 120
 
 

@@ -88,6 +88,20 @@ def test_learning_starts_where_the_meals_do(advise):
     assert min(meal["time"] for meal in result["meals"]) > result["model"]["until"] > "2026-03-07"
 
 
+def test_sparse_meals_lengthen_the_learning_no_more_than_they_must(advise):
+    def twice(events):
+        return (*events, *(replace(event, time_s=event.time_s + 7 * DAY + 300) for event in events))
+
+    one = week()
+    sparse = replace(
+        one, readings=twice(one.readings), boluses=twice(one.boluses), meals=twice(one.meals[::3])
+    )
+    result = advise("--json", history=during(sparse, START_S, START_S + 13 * DAY))
+    start, end = (datetime.fromisoformat(result["model"][key]) for key in ("from", "until"))
+    assert 7 < (end - start).days < 13
+    assert result["meals"]
+
+
 def test_meals_after_the_sensor_ended_are_refused_and_not_scored(advise):
     blind = replace(week(), readings=during(week(), START_S, START_S + 5 * DAY).readings)
     text = advise("--train-days=5", "--method=stepwise", "--report=advice.html", history=blind)
