@@ -132,7 +132,9 @@ fi
 remove_old_releases
 
 echo "Installed $("$root/usr/local/bin/bolusd" --version)."
-if [ -e "$root/etc/bolusd/bolusd.toml" ]; then
+if [ -n "$root" ]; then
+    echo "The programs are in $root/usr/local/bin. No service was started."
+elif [ -e /etc/bolusd/bolusd.toml ]; then
     echo "The settings, journal and models are as they were. Next: sudo -u bolusd bolusd doctor"
 else
     echo "Next: sudo bolusd init"

@@ -77,6 +77,8 @@ def _writable(settings: Settings) -> Iterator[Finding]:
             yield warning(
                 CHECK, "root may use any file, so nothing is known of the daemon's own access.", mend
             )
+    if (status := _status(settings.socket)) and not stat.S_ISSOCK(status.st_mode):
+        yield failed(CHECK, f"{settings.socket} is in the way of the socket.", "Set `socket` to a free name.")
     if os.access(settings.journal.parent, os.W_OK):
         for suffix in ("", "-journal", ".lock"):
             path = Path(f"{settings.journal}{suffix}")

@@ -22,7 +22,6 @@ PASSING = frozenset(
     {"low_glucose", "pump_bolusing", "paused", "too_soon", "unsettled_delivery", "clock_stepped"}
 )
 MORE_ADVICE = {
-    "pump_unreachable": "On a radio, also check pump.serial and pump.region.",
     "pump_clock": "If they differ by whole hours, check `timezone` in the settings.",
     "no_glucose": "On a broker, check the topic, and have the source retain its readings.",
 }

@@ -110,8 +110,9 @@ def _ask(question: Question, missing: list[str]) -> Any:
 
 
 def _read_line(prompt: str) -> str | None:
-    if sys.stdin.isatty():
-        print(prompt, end="", file=sys.stderr, flush=True)
+    # A person may also be behind a pipe, as with `ssh DEVICE bolusd init`.
+    if not sys.stdin.seekable():
+        print(prompt, end="" if sys.stdin.isatty() else "\n", file=sys.stderr, flush=True)
     line = sys.stdin.buffer.readline(1000)
     return line.decode("utf-8-sig", "replace").strip() if line else None
 

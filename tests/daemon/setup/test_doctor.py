@@ -91,6 +91,7 @@ def test_a_sound_rig_passes_and_no_file_changes(rig, doctor):
         ("/model.json", "/bolusd.toml", "model", "bolusd train"),
         ("/journal.sqlite", "/bolusd.toml", "journal", "Move it aside"),
         ("/journal.sqlite", "/gone/journal.sqlite", "permissions", "mkdir"),
+        ("/control.sock", "/bolusd.toml", "permissions", "`socket`"),
         ('/pump"', '/gone"', "pump_port", "pump.port"),
         ('/cgm"', '/bolusd.toml"', "cgm_port", "not a serial port"),
         ('"UTC"', '"Asia/Tokyo"', "pump", "`timezone`"),
