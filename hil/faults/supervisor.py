@@ -16,7 +16,7 @@ LONG_PATIENCE_MIN = {
     # These wait for insulin on board.
     **dict.fromkeys(("iob_subtracted", "max_iob", "max_hourly"), 7 * 60),
     # A model's forecast remembers a dose for 18 h.
-    **dict.fromkeys(("zero_dose", "forecast_low"), 19 * 60),
+    **dict.fromkeys(("zero_dose", "forecast_low", "already_covered"), 19 * 60),
 }
 
 
