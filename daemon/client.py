@@ -28,7 +28,9 @@ def ask(socket_path: Path, command: str, **arguments: object) -> dict[str, Any]:
                 f"only the daemon's user and group may use {socket_path}; join that group"
             ) from None
         except OSError:
-            raise Failure(f"the daemon is not running at {socket_path}; start it with `bolusd run`") from None
+            raise Failure(
+                f"the daemon is not running at {socket_path}; start it with `bolusd run`, or through systemd"
+            ) from None
         try:
             connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
             with connection.makefile("rb") as stream:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from bolusd.daemon.cli.recommend import add_decision_arguments
-from bolusd.daemon.cli.show import glucose_text
 from bolusd.daemon.cli.train import (
     add_learning_arguments,
     method_options,
@@ -23,6 +22,7 @@ from bolusd.daemon.learning.advisory import AdvisedMeal, Summary, advise_after_l
 from bolusd.daemon.learning.cleaning import local_time
 from bolusd.daemon.reports import page
 from bolusd.daemon.reports.advice import NO_OUTCOME, meal_table, write_report
+from bolusd.daemon.units import glucose_text
 from bolusd.safety.limits import Limits
 
 MEALS_PRINTED = 10

@@ -5,12 +5,13 @@ import hashlib
 from pathlib import Path
 
 from bolusd.daemon.cli.common import add_json, show
-from bolusd.daemon.cli.show import UNITS, decision_text
+from bolusd.daemon.cli.show import decision_text
 from bolusd.daemon.cli.values import moment, number_from
 from bolusd.daemon.dosing.decide import decide, decision_json
 from bolusd.daemon.dosing.model import load_model
 from bolusd.daemon.dosing.situation import situation_at
 from bolusd.daemon.history.history_file import read_history
+from bolusd.daemon.units import UNITS
 from bolusd.safety.limits import BOUNDS, Limits
 
 
@@ -52,9 +53,8 @@ def run(args: argparse.Namespace) -> None:
     situation = situation_at(read_history(args.history, now_s), now_s, args.carbs, limits)
     decision = decide(situation, model.method, limits, args.dose)
     # The same question gets the same ID.
-    name = hashlib.sha256(repr((model.checksum, now_s, args.carbs, decision.verdict)).encode()).hexdigest()[
-        :12
-    ]
+    question = repr((model.checksum, now_s, args.carbs, decision.verdict))
+    name = hashlib.sha256(question.encode()).hexdigest()[:12]
     result = decision_json(decision, name, decision.status)
     show(args, result, decision_text(result, args.show_unit))
     if args.dose is not None and decision.forecast and not args.json:

@@ -4,18 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from bolusd.daemon.dosing.validation import BAND_SD
+from bolusd.daemon.units import glucose_number
 
-MG_DL_PER_MMOL_L = 18.016
-UNITS = ("mg/dL", "mmol/L")
-SHOWN_MINUTES = (30, 60, 90, 120, 180, 240, 360, 540)
-
-
-def glucose_text(mg_dl: float, unit: str = "mg/dL") -> str:
-    return f"{glucose_number(mg_dl, unit)} {unit}"
-
-
-def glucose_number(mg_dl: float, unit: str) -> str:
-    return f"{mg_dl / MG_DL_PER_MMOL_L:z.1f}" if unit == "mmol/L" else f"{mg_dl:z.0f}"
+SHOWN_MINUTES = (30, 60, 90, 120, 180, 240, 360, 540, 720)
 
 
 def decision_text(decision: Mapping[str, Any], unit: str = "mg/dL") -> str:
@@ -38,5 +29,5 @@ def _forecast_lines(forecast: Mapping[str, Any], unit: str) -> list[str]:
     ):
         if minute in SHOWN_MINUTES:
             middle, low, high = (glucose_number(max(mean + z * sd, 0), unit) for z in (0, -BAND_SD, BAND_SD))
-            lines.append(f"  +{minute // 60}:{minute % 60:02}  {middle:>5}  ({low} to {high})")
+            lines.append(f"{minute // 60:+4}:{minute % 60:02}  {middle:>5}  ({low} to {high})")
     return lines

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from bolusd.daemon.cli.common import add_config, add_json, show
-from bolusd.daemon.cli.show import glucose_text
 from bolusd.daemon.client import ask
 from bolusd.daemon.settings import load_settings
+from bolusd.daemon.units import glucose_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.tables import BadCell, fold, parse_number
+from bolusd.daemon.units import MG_DL, MG_DL_PER_MMOL_L, MMOL_L
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL
 
-MG_DL, MMOL_L = "mg/dL", "mmol/L"
-MG_DL_PER_MMOL_L = 18.016
 HIGHEST_MMOL_L = 34  # and no sensor shows mg/dL this low for long
 HISTORY = "bolusd history"
 

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import IO, TypeVar
 
 from bolusd.daemon.history import history_file
-from bolusd.daemon.history.export import HISTORY, MG_DL, OTHER, Event, Export, Kind, Table
+from bolusd.daemon.history.export import HISTORY, OTHER, Event, Export, Kind, Table
 from bolusd.daemon.history.inputs import Input
 from bolusd.daemon.history.json_records import read_records
 from bolusd.daemon.history.sources import carelink, clarity, glooko, libreview, nightscout, tandem, tidepool
@@ -21,6 +21,7 @@ from bolusd.daemon.history.tables import (
     read_rows,
 )
 from bolusd.daemon.history.text import check_size, decoded, encoding_of
+from bolusd.daemon.units import MG_DL
 
 ROW_LIMIT = 5_000_000
 PROGRESS_ROWS = 100_000

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bolusd.daemon.cli.show import MG_DL_PER_MMOL_L, glucose_number
 from bolusd.daemon.dosing.situation import between
 from bolusd.daemon.dosing.validation import BAND_SD
 from bolusd.daemon.history.records import History
@@ -17,6 +16,7 @@ from bolusd.daemon.learning.advisory import SCORED_MIN, AdvisedMeal
 from bolusd.daemon.learning.cleaning import local_time
 from bolusd.daemon.learning.scoring import rms
 from bolusd.daemon.reports import page
+from bolusd.daemon.units import MG_DL_PER_MMOL_L, glucose_number
 from bolusd.safety.records import HOUR_S
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from bolusd.daemon.cli.show import MG_DL_PER_MMOL_L
 from bolusd.daemon.settings import FORMAT_VERSION
+from bolusd.daemon.units import MG_DL_PER_MMOL_L
 from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.safety.limits import BOUNDS, Limits
 

@@ -12,10 +12,10 @@ from flask.typing import ResponseReturnValue
 from jinja2 import StrictUndefined
 from werkzeug.exceptions import HTTPException, ServiceUnavailable
 
-from bolusd.daemon.cli.show import glucose_number
 from bolusd.daemon.client import ask
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.settings import Settings
+from bolusd.daemon.units import glucose_number
 from bolusd.daemon.web import actions, chart
 from bolusd.daemon.web.logins import Logins
 from bolusd.drivers.clock import Clock

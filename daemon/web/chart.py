@@ -7,8 +7,8 @@ from datetime import datetime
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from bolusd.daemon.cli.show import MG_DL_PER_MMOL_L
 from bolusd.daemon.dosing.validation import BAND_SD
+from bolusd.daemon.units import MG_DL_PER_MMOL_L
 from bolusd.safety.records import HOUR_S, LOW_MARKER_MG_DL, MINUTE_S
 
 Json = dict[str, Any]

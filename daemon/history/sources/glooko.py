@@ -8,7 +8,6 @@ from bolusd.daemon.history.export import (
     LONG_ACTING,
     LONG_ACTING_NAMES,
     METER_VALUES,
-    MMOL_L,
     OTHER,
     PRIMES,
     Export,
@@ -21,6 +20,7 @@ from bolusd.daemon.history.export import (
     unit_in,
 )
 from bolusd.daemon.history.tables import fold, has_clock
+from bolusd.daemon.units import MMOL_L
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S
 
 SOURCE = "Glooko"

@@ -7,7 +7,6 @@ from bolusd.daemon.history.export import (
     LONG_ACTING,
     LONG_ACTING_NAMES,
     METER_VALUES,
-    MG_DL,
     OTHER,
     PRIMES,
     Export,
@@ -17,6 +16,7 @@ from bolusd.daemon.history.export import (
 from bolusd.daemon.history.json_records import Record, as_records, number_of, signed_number_of, text_of
 from bolusd.daemon.history.sources.json_times import instant
 from bolusd.daemon.history.tables import BadCell, fold
+from bolusd.daemon.units import MG_DL
 from bolusd.safety.records import HOUR_S, MINUTE_S
 
 SOURCE = "Nightscout"

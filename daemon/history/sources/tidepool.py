@@ -4,9 +4,6 @@ from statistics import median
 
 from bolusd.daemon.history.export import (
     METER_VALUES,
-    MG_DL,
-    MG_DL_PER_MMOL_L,
-    MMOL_L,
     NO_AMOUNT,
     OTHER,
     Export,
@@ -16,6 +13,7 @@ from bolusd.daemon.history.export import (
 from bolusd.daemon.history.json_records import Record, as_record, as_records, number_of, text_of
 from bolusd.daemon.history.sources.json_times import instant
 from bolusd.daemon.history.tables import BadCell
+from bolusd.daemon.units import MG_DL, MG_DL_PER_MMOL_L, MMOL_L
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL
 
 SOURCE = "Tidepool"
