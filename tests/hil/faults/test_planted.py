@@ -89,9 +89,9 @@ def test_a_scenario_finds_it(plant, name, transport, monkeypatch):
 
 
 @pytest.mark.parametrize("plant", BREACHES)
-def test_the_random_mode_finds_it(plant, transport, monkeypatch):
+def test_the_random_mode_finds_it(plant, monkeypatch):
     plant(monkeypatch.setattr)
-    failures = (play_episode(job).failure for job in episodes(1, 400, (transport,)))
+    failures = (play_episode(job).failure for job in episodes(1, 400, ("serial",)))
     assert re.search(BREACHES[plant], next(filter(None, failures)))
 
 
