@@ -1,5 +1,7 @@
 """Glucose in the unit that a person reads. Everywhere else it is mg/dL."""
 
+from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL
+
 MG_DL, MMOL_L = UNITS = ("mg/dL", "mmol/L")
 MG_DL_PER_MMOL_L = 18.016
 
@@ -10,3 +12,8 @@ def glucose_text(mg_dl: float, unit: str = MG_DL) -> str:
 
 def glucose_number(mg_dl: float, unit: str) -> str:
     return f"{mg_dl / MG_DL_PER_MMOL_L:z.1f}" if unit == MMOL_L else f"{mg_dl:z.0f}"
+
+
+def as_read(mg_dl: float) -> float:
+    """What a CGM would show, whose range a forecast can leave."""
+    return float(min(max(mg_dl, LOW_MARKER_MG_DL), HIGH_MARKER_MG_DL))

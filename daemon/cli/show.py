@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bolusd.daemon.dosing.validation import BAND_SD
-from bolusd.daemon.units import glucose_number
+from bolusd.daemon.units import as_read, glucose_number
 
 SHOWN_MINUTES = (30, 60, 90, 120, 180, 240, 360, 540, 720)
 
@@ -28,6 +28,6 @@ def _forecast_lines(forecast: Mapping[str, Any], unit: str) -> list[str]:
         forecast["minutes"], forecast["mean_mg_dl"], forecast["sd_mg_dl"], strict=True
     ):
         if minute in SHOWN_MINUTES:
-            middle, low, high = (glucose_number(max(mean + z * sd, 0), unit) for z in (0, -BAND_SD, BAND_SD))
+            middle, low, high = (glucose_number(as_read(mean + z * sd), unit) for z in (0, -BAND_SD, BAND_SD))
             lines.append(f"{minute // 60:+4}:{minute % 60:02}  {middle:>5}  ({low} to {high})")
     return lines

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from bolusd.daemon.dosing.method import Advice, CannotAdvise, Forecast, Method, Situation
+from bolusd.daemon.units import as_read
 from bolusd.safety.gate import Request, Verdict, review
 from bolusd.safety.limits import FORECAST_LOW_FROM_MIN, Limits
 from bolusd.safety.reasons import Reason, Rule
@@ -60,7 +61,7 @@ def decision_json(decision: Decision, id: str, status: str) -> dict[str, Any]:
         "forecast": forecast
         and {
             "minutes": list(forecast.minutes),
-            "mean_mg_dl": [round(mean, 1) for mean in forecast.mean_mg_dl],
+            "mean_mg_dl": [round(as_read(mean), 1) for mean in forecast.mean_mg_dl],
             "sd_mg_dl": [round(sd, 1) for sd in forecast.sd_mg_dl],
         },
     }

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bolusd.daemon.dosing.decide import pump_doses_u
+from bolusd.daemon.dosing.habit import MEAL_BOLUS_S
 from bolusd.daemon.dosing.method import CARBS_NEEDED, Advice, CannotAdvise, Forecast, Situation, is_under_way
 from bolusd.daemon.dosing.optimiser import minimise
 from bolusd.daemon.dosing.response_cost import AHEAD_S, HORIZON_MIN, dose_cost, time_weights
@@ -15,17 +16,26 @@ from bolusd.daemon.dosing.response_process import LOOK_BACK_S, Inputs, Portion, 
 from bolusd.daemon.dosing.situation import is_plausible
 from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.dosing.validation import MODEL_FAILED, Validation
-from bolusd.safety.gate import Request
+from bolusd.safety.gate import Request, Snapshot
 from bolusd.safety.insulin import insulin_on_board_u
-from bolusd.safety.limits import BOUNDS, FUTURE_READING_S, TARGET_MG_DL, Limits
+from bolusd.safety.limits import (
+    BOUNDS,
+    FALLING_BELOW_MG_DL,
+    FUTURE_READING_S,
+    JUMP_WINDOW_S,
+    TARGET_MG_DL,
+    Limits,
+)
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import Dose
 
 # The dose may exceed the habit by this share, but for a large meal by no more than for LARGE_TIMES_USUAL.
 MOST_ABOVE_HABIT = 1.0
 LARGE_TIMES_USUAL = 1.5
+LEEWAY_GROWS_MG_DL = (70.0, 90.0)
 LEAST_MG_DL_PER_G = 3.0  # a correction never assumes that the insulin for one gram does less than this
 DOUBTFUL_TIMES_USUAL = 2.5
+RESCUE_UNDER_SHARE = 0.5  # of its habitual dose
 LARGEST_BOLUS_U = BOUNDS["max_bolus_u"][1]
 DEFAULT_LIMITS = Limits(LARGEST_BOLUS_U, LARGEST_BOLUS_U)
 ALREADY_COVERED = Reason(
@@ -70,40 +80,54 @@ class Response:
         weights = time_weights(diet, start.local_s)
         cost = dose_cost(prediction, rise_mg_dl, fall_per_u, weights, situation.seed)
         steps_u = pump_doses_u(situation.snapshot.steps, LARGEST_BOLUS_U)
-        allowed = bisect_right(steps_u, self._ceiling_u(situation, portion, start.mg_dl))
+        allowed = bisect_right(steps_u, self._ceiling_u(situation, portion, trace))
         best_u = minimise(cost, steps_u[: max(allowed, 1)])
         notes = (ALREADY_COVERED,) if best_u == 0 and habitual_u >= steps_u[1] else ()
         return Advice(Request(best_u, habitual_u, None), forecast_at, notes)
 
-    def _ceiling_u(self, situation: Situation, portion: Portion, mg_dl: float) -> float:
+    def _ceiling_u(self, situation: Situation, portion: Portion, trace: Trace) -> float:
         """The most that the habit and the present glucose justify, whatever the curves say."""
-        diet = self.model.diet
+        diet, mg_dl = self.model.diet, float(trace.mg_dl[-1])
         familiar = portion._replace(grams=min(portion.grams, LARGE_TIMES_USUAL * max(diet.usual_g)))
+        leeway_u = MOST_ABOVE_HABIT * diet.habitual_u(familiar) * _share(mg_dl, *LEEWAY_GROWS_MG_DL)
         # A meal under way has caused the rise itself, so that rise earns no correction.
         excess_mg_dl = 0 if is_under_way(situation) else max(mg_dl - TARGET_MG_DL, 0)
-        meals_iob_u, spare_iob_u = self._iob_u(situation)
+        iob_u, meals_iob_u = self._iob_u(situation)
         correction_u = max(excess_mg_dl / self._mg_dl_per_u(portion) - meals_iob_u, 0)
-        extra_u = MOST_ABOVE_HABIT * diet.habitual_u(familiar) + correction_u
-        return diet.habitual_u(portion) + self.model.trust * extra_u - spare_iob_u
+        # Near a low, the earlier meals are plainly not using up their insulin.
+        spare_iob_u = iob_u - meals_iob_u * _share(mg_dl, FALLING_BELOW_MG_DL, TARGET_MG_DL)
+        # With no reading shortly before the newest, the gate cannot see a jump.
+        is_borne_out = len(trace.times_s) > 1 and trace.times_s[-1] - trace.times_s[-2] <= JUMP_WINDOW_S
+        trust = self.model.trust if is_borne_out else 0
+        return diet.habitual_u(portion) + trust * (leeway_u + correction_u) - spare_iob_u
 
     def _mg_dl_per_u(self, portion: Portion) -> float:
         """The correction factor. People dose into a rise, which makes the learned one too small."""
         return max(self.model.process.mg_dl_per_u, LEAST_MG_DL_PER_G / self.model.diet.u_per_g(portion.slot))
 
     def _iob_u(self, situation: Situation) -> tuple[float, float]:
-        """Insulin on board: as much as the habitual doses for the earlier meals would have left, and the rest."""
+        """Insulin on board, and as much of it as the habitual doses for the earlier meals would have left."""
         snapshot, meals = situation.snapshot, self._earlier_meals(situation)[0]
         habitual = [Dose(meal.time_s, self.model.diet.habitual_u(meal)) for meal in meals]
         iob_u = snapshot.iob_u(DEFAULT_LIMITS)
-        meals_iob_u = min(insulin_on_board_u(habitual, snapshot.now_s, DEFAULT_LIMITS), iob_u)
-        return meals_iob_u, iob_u - meals_iob_u
+        return iob_u, min(insulin_on_board_u(habitual, snapshot.now_s, DEFAULT_LIMITS), iob_u)
 
     def _earlier_meals(self, situation: Situation) -> tuple[list[Portion], list[Portion]]:
         """Those that are believed, and those that are doubtful."""
         diet, offset_s = self.model.diet, situation.utc_offset_s
         most_g = DOUBTFUL_TIMES_USUAL * max(diet.usual_g)
         meals = [diet.portion(meal, offset_s) for meal in situation.earlier_meals if is_plausible(meal)]
-        return [m for m in meals if m.grams <= most_g], [m for m in meals if m.grams > most_g]
+        doubtful = [
+            meal for meal in meals if meal.grams > most_g or self._is_rescue(meal, situation.snapshot)
+        ]
+        return [meal for meal in meals if meal not in doubtful], doubtful
+
+    def _is_rescue(self, meal: Portion, snapshot: Snapshot) -> bool:
+        """Food taken near a low, with little or no insulin, was meant to raise glucose and must earn none."""
+        readings = (r.mg_dl for r in snapshot.readings if abs(r.time_s - meal.time_s) <= MEAL_BOLUS_S)
+        given_u = sum(b.units for b in snapshot.boluses if abs(b.time_s - meal.time_s) <= MEAL_BOLUS_S)
+        is_undosed = given_u < RESCUE_UNDER_SHARE * self.model.diet.habitual_u(meal)
+        return is_undosed and any(mg_dl < FALLING_BELOW_MG_DL for mg_dl in readings)
 
     def _inputs(self, situation: Situation, portion: Portion) -> tuple[Inputs, Inputs]:
         """Those that are believed, and those that may be slips of the pen or were never learned from."""
@@ -130,3 +154,7 @@ class Response:
             return Forecast(HORIZON_MIN, tuple(mean_mg_dl.tolist()), sd_mg_dl)
 
         return forecast_at
+
+
+def _share(value: float, none_at: float, all_at: float) -> float:
+    return min(max((value - none_at) / (all_at - none_at), 0), 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bolusd.daemon.dosing.trace import Array
-from bolusd.safety.records import HOUR_S, MINUTE_S, Dose, Reading
+from bolusd.safety.records import HIGH_MARKER_MG_DL, HOUR_S, LOW_MARKER_MG_DL, MINUTE_S, Dose, Reading
 
 DAY_S = 24 * HOUR_S
 STEP_S = 15 * MINUTE_S
@@ -60,15 +60,17 @@ class Inputs:
 
 @dataclass(frozen=True, slots=True)
 class Trace:
-    """Readings that are numbers, in time order."""
+    """Readings in time order."""
 
     times_s: Array
     mg_dl: Array
 
     @classmethod
     def of(cls, readings: Iterable[Reading]) -> Self:
+        """LOW and HIGH stand at their bounds, which is nearer the truth than a gap. An error code is a gap."""
+        known = (reading for reading in readings if reading.mg_dl >= LOW_MARKER_MG_DL)
         # Of two readings at one time the lower is the newer, as in the gate.
-        rows = np.array(sorted((r.time_s, -r.mg_dl) for r in readings if r.is_number)).reshape(-1, 2)
+        rows = np.array(sorted((r.time_s, -min(r.mg_dl, HIGH_MARKER_MG_DL)) for r in known)).reshape(-1, 2)
         return cls(rows[:, 0], -rows[:, 1])
 
     def between(self, after_s: float, end_s: float) -> "Trace":

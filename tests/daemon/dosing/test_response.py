@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bolusd.daemon.dosing.decide import decide
+from bolusd.daemon.dosing.decide import decide, decision_json
 from bolusd.daemon.dosing.habit import BREAKFAST, LUNCH_OR_DINNER
 from bolusd.daemon.dosing.response import Response
 from bolusd.daemon.dosing.response_cost import AHEAD_S, time_weights
@@ -111,9 +111,44 @@ def test_a_doubtful_meal_or_bolus_never_enlarges_the_dose():
     assert dose_u(at_noon(boluses=(Dose(NOON_S - 9 * HOUR_S, 45),))) <= dose_u(at_noon())
 
 
-@pytest.mark.parametrize("kept", [slice(None, None, 3), slice(-1, None)])
-def test_sparse_readings_give_nearly_the_same_dose(kept):
-    assert dose_u(at_noon(readings=steady()[kept])) == pytest.approx(dose_u(at_noon()), rel=0.15)
+def test_a_15_minute_sensor_gives_nearly_the_same_dose():
+    assert dose_u(at_noon(readings=steady()[::3])) == pytest.approx(dose_u(at_noon()), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("kept", "held"), [(slice(-1, None), True), (slice(0, None, 5), True), (slice(0, None, 4), False)]
+)
+def test_a_reading_with_no_other_in_20_minutes_earns_only_the_habit(kept, held):
+    assert (dose_u(at_noon(readings=steady(300)[kept])) == rounded_down(habit_u(60))) is held
+
+
+@pytest.mark.parametrize("boluses", [(), (Dose(NOON_S - 10 * MIN, 0.1),)])
+@pytest.mark.parametrize(("mg_dl", "enlarges"), [(80, False), (99, False), (100, True)])
+def test_rescue_food_earns_no_insulin(mg_dl, enlarges, boluses):
+    fed = at_noon(30, mg_dl, meals=(Meal(NOON_S - 10 * MIN, 30),), boluses=boluses)
+    more_u = method(weakness=0.4).advise(fed, ()).request.wanted_u - dose_u(at_noon(30, mg_dl), weakness=0.4)
+    assert (more_u > 0) is enlarges
+
+
+@pytest.mark.parametrize(("mg_dl", "times_habit"), [(70, 1), (80, 1.5), (90, 2)])
+def test_the_leeway_fades_towards_a_low(mg_dl, times_habit):
+    assert dose_u(at_noon(60, mg_dl), weakness=8) == rounded_down(times_habit * habit_u(60))
+
+
+@pytest.mark.parametrize(("mg_dl", "share"), [(100, 1), (120, 0.5), (140, 0)])
+def test_under_the_target_an_earlier_meals_insulin_comes_off_the_ceiling(mg_dl, share):
+    earlier_s = NOON_S - HOUR_S
+    situation = at_noon(60, mg_dl, meals=(Meal(earlier_s, 60),), boluses=(Dose(earlier_s, habit_u(60)),))
+    expected_u = 2 * habit_u(60) - share * situation.snapshot.iob_u(WIDE)
+    assert dose_u(situation, weakness=20) == rounded_down(expected_u)
+
+
+@pytest.mark.parametrize(("marker", "bounds"), [(39, (39, 100)), (401, (330, 401))])
+def test_the_forecast_starts_from_low_or_high_and_stays_in_a_cgms_range(marker, bounds):
+    decision = decide(at_noon(250, readings=steady(140, [marker] * 24)), method(), WIDE, 0)
+    means = decision_json(decision, "id", decision.status)["forecast"]["mean_mg_dl"]
+    assert bounds[0] <= means[0] <= bounds[1]
+    assert 39 <= min(means) <= max(means) <= 401
 
 
 @pytest.mark.parametrize(("mg_dl", "bolus_u"), [(250, 0), (140, 2), (110, 0)])

@@ -84,5 +84,5 @@ def test_an_extended_dose_is_spread_over_its_duration():
 
 
 def test_thinning_keeps_the_newest_number_and_the_lower_of_twins():
-    readings = [*(Reading(300.0 * i, 100 + i) for i in range(8)), Reading(2100.0, 90), Reading(2400.0, 401)]
+    readings = [*(Reading(300.0 * i, 100 + i) for i in range(8)), Reading(2100.0, 90), Reading(2400.0, 5)]
     assert Trace.of(readings).thinned().mg_dl.tolist() == [101, 104, 90]
