@@ -10,6 +10,8 @@ from bolusd.daemon.loop.controller import Controller
 from bolusd.daemon.loop.views import Json, case_json
 
 MAX_TEXT = {"id": 100, "note": 500, "by": 200}
+# Joiners in emoji and in Persian, and spaces that do not break. Python calls them unprintable.
+_TYPED_BY_PHONES = str.maketrans("\u200c\u200d\u00a0\u202f", "    ")
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +27,8 @@ class Request:
     def __post_init__(self) -> None:
         for key, most in MAX_TEXT.items():
             text = getattr(self, key) or ""
+            if key == "note":
+                text = text.translate(_TYPED_BY_PHONES)
             if len(text) > most or not text.isprintable():
                 raise ValueError(f"{key} must be at most {most} printable characters")
         if self.id is not None and not self.id.strip():
