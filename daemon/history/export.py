@@ -51,7 +51,7 @@ class Event(NamedTuple):
     kind: Kind
     value: float
     duration_s: float = 0.0
-    tag: str = ""  # events of one file whose tags differ are never copies of each other
+    tag: str = ""  # events of one file with two different tags are never copies of each other
 
 
 class Options(NamedTuple):

@@ -76,13 +76,15 @@ def _once(exports: Sequence[Export], kind: Kind, left_out: Counter[str]) -> list
         if copies is None:
             kept.append((event, export, {export: event}))
         else:
-            copies[export] = event
+            copies[export] = event._replace(tag=event.tag or copies.get(export, event).tag)
             left_out[f"copies of a {kind.name.lower()}"] += 1
     return sorted((event for event, _, _ in kept), key=lambda event: (event.time_s, event.value))
 
 
 def _is_repeat(earlier: Event | None, event: Event, export: Export) -> bool:
-    if earlier is None or export.is_history or (earlier.value, earlier.tag) != (event.value, event.tag):
+    if earlier is None or export.is_history or earlier.value != event.value:
+        return False
+    if earlier.tag and event.tag and earlier.tag != event.tag:
         return False
     return event.time_s - earlier.time_s <= REPEATED_UPLOAD_S[event.kind]
 

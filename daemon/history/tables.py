@@ -16,6 +16,7 @@ LINE_LIMIT = 100_000
 LARGEST_NUMBER = 1e12  # as implausible as any larger one, and its sums stay finite
 TITLE_ROWS = 50  # how far down a header is looked for
 _SWALLOWED_ROW = r"\n.*\d[-/.]\w+[-/.]\d.*\d:\d\d"  # a later line with a date and a time
+SHIFTED = "the cells are shifted; a decimal comma needs quotation marks around its number"
 
 Row = tuple[int, list[str]]  # the line's number, and its trimmed cells
 
@@ -49,6 +50,17 @@ def parse_number(cell: str, what: str, signed: bool = False) -> float:
     if value < 0 and not signed:
         raise BadCell(f"{shown(cell)} for {what} is negative")
     return value if abs(value) < LARGEST_NUMBER else copysign(LARGEST_NUMBER, value)
+
+
+def is_split(whole: str, fraction: str) -> bool:
+    """Whether two cells could be one number, parted at its decimal comma."""
+    return whole.isdecimal() and fraction.isdecimal() and len(fraction) <= 3 and int(fraction) > 0
+
+
+def refuse_split(amount: str, neighbour: str) -> None:
+    """For a neighbour that holds no number in such a row. A short or padded row shows no other sign."""
+    if is_split(amount, neighbour):
+        raise BadCell(SHIFTED)
 
 
 def read_rows(stream: IO[str], name: str) -> Iterator[Row]:

@@ -1,7 +1,7 @@
 """From a wall clock to UTC, through the hour that autumn repeats and the one that spring skips."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from functools import cache
@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.dates import AmbiguousDate, parse_times
 from bolusd.daemon.history.export import Event, Export, Kind
+from bolusd.daemon.history.spoilt_times import WallTime, refuse_folded_days, refuse_swapped_days
 
 STEP_BACK_S = 300  # a clock that goes back by more than this has been set
 SAME_SLOT_S = 45
@@ -39,6 +40,8 @@ def place_in_time(export: Export, others: Sequence[str]) -> None:
     """Give each event its time, in whole seconds, and sort them. `others` are its source's `daily_stamps`."""
     parsed = iter(_parse(export, others))
     times = [next(parsed) if isinstance(stamp, str) else stamp for stamp in export.stamps]
+    refuse_swapped_days(_wall_times(export, times), export.name, export.options.date_order is not None)
+    refuse_folded_days(_wall_times(export, times), export.name)
     times_s = [_first_instant_s(export, index, time) for index, time in enumerate(times)]
     order = list(range(len(times)))
     if sum((later > earlier) - (later < earlier) for earlier, later in pairwise(times_s)) < 0:
@@ -79,6 +82,13 @@ def _parse(export: Export, others: Sequence[str]) -> list[datetime]:
         with suppress(BadInput):
             return with_siblings()
         raise
+
+
+def _wall_times(export: Export, times: Sequence[datetime | float]) -> Iterator[WallTime]:
+    """Spreadsheets leave a time with an offset alone."""
+    for time, stamp, line, event in zip(times, export.stamps, export.lines, export.events, strict=True):
+        if isinstance(time, datetime) and time.tzinfo is None:
+            yield WallTime(time, str(stamp), line, event.kind)
 
 
 def _first_instant_s(export: Export, index: int, time: datetime | float) -> float:

@@ -19,7 +19,7 @@ from bolusd.daemon.history.export import (
     says_grams,
     unit_in,
 )
-from bolusd.daemon.history.tables import BadCell, fold, parse_number, shown
+from bolusd.daemon.history.tables import BadCell, fold, parse_number, refuse_split, shown
 from bolusd.safety.records import HOUR_S
 
 SOURCE = "Medtronic CareLink"
@@ -35,6 +35,7 @@ COLUMNS = {
     "bolus_type": ("bolustype", 10),
     "selected": ("bolusvolumeselected.*", 11),
     "insulin": ("bolusvolumedelivered.*", 12),
+    "bolus_duration": ("(programmed)?bolusduration.*", 13),
     "prime": ("primevolumedelivered.*", 15),
     "suspend": ("suspend", 16),
     "carbs": ("bwzcarbinput.*", 23),
@@ -75,6 +76,10 @@ def _read_total(export: Export, row: dict[str, str]) -> None:
 
 def _read(in_grams: bool, has_rates: bool, export: Export, row: dict[str, str]) -> None:
     stamp, count = f"{row['date']} {row['time']}", len(export.events) + export.left_out.total()
+    refuse_split(row["insulin"], row["bolus_duration"])
+    refuse_split(row["glucose"], row["marker"])  # the signal's value stands between them, and is pushed on
+    if not row["temp_type"]:
+        refuse_split(row["rate"], row["temp"])
     beyond = row["exception"] and re.search("reading(low|high)", fold(row["exception"]))
     if beyond or row["glucose"]:
         export.add_glucose(stamp, beyond[1] if beyond else row["glucose"])

@@ -13,7 +13,7 @@ from bolusd.daemon.history.export import (
     find_columns,
     unit_in,
 )
-from bolusd.daemon.history.tables import BadCell, fold
+from bolusd.daemon.history.tables import BadCell, fold, refuse_split
 from bolusd.safety.records import HOUR_S
 
 SOURCE = "Dexcom Clarity"
@@ -24,6 +24,7 @@ COLUMNS = {
     "glucose": ("(glucosevalue|glukosewert).*", 7),
     "insulin": ("(insulinvalue|insulinwert).*", 8),
     "carbs": ("carbvalueg.*|kohlenhwertg.*", 9),
+    "duration": ("(duration|dauer).*", 10),
     "transmitter_time": ("transmitter(time|zeit).*", 12),
 }
 # "Estimated glucose value", as it is abbreviated or spelled out.
@@ -53,6 +54,7 @@ def _read(export: Export, row: dict[str, str]) -> None:
     elif row["insulin"]:
         export.add_injection(time, amount(row["insulin"], "insulin"), row["subtype"])
     elif row["carbs"]:
+        refuse_split(row["carbs"], row["duration"])
         export.add(time, Kind.MEAL, amount(row["carbs"], "carbohydrate"))
     elif not (time and row["glucose"]) or re.match("alert|warnung|avis|avvis", kind):
         export.left_out[OTHER] += 1

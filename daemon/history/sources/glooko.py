@@ -19,13 +19,15 @@ from bolusd.daemon.history.export import (
     says_grams,
     unit_in,
 )
-from bolusd.daemon.history.tables import fold, has_clock
+from bolusd.daemon.history.tables import SHIFTED, BadCell, fold, has_clock, is_split, refuse_split
 from bolusd.daemon.units import MMOL_L
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S
 
 SOURCE = "Glooko"
+ROUNDING_U = 0.1
 _TIME = {"time": ("timestamp|zeitstempel", 0)}
 _TYPE = "insulintype?"
+_SERIAL = "serialnumber|seriennummer"
 CGM = {**_TIME, "glucose": (".*(cgm|mcg|mgc|sgc).*", 1)}
 BOLUS = {
     **_TIME,
@@ -34,6 +36,7 @@ BOLUS = {
     "insulin": ("(insulindelivered|abgegebenesinsulin).*", 5),
     "initial": ("(initialdelivery|anf.*nglicheabgabe).*", 6),
     "extended": ("(extendeddelivery|verz.*gerteabgabe).*", 7),
+    "serial": (_SERIAL, 8),
 }
 BASAL = {
     **_TIME,
@@ -41,6 +44,7 @@ BASAL = {
     "minutes": ("(duration|dauer).*", 2),
     "rate": ("rate(uh)?", 4),
     "insulin": (BOLUS["insulin"][0], 5),
+    "serial": (_SERIAL, 6),
 }
 CARBS = {**_TIME, "carbs": ("(carbs|kh)(g|be|ke|exchanges)", 1)}
 FOOD = {**_TIME, "name": ("name", 1), "carbs": (CARBS["carbs"][0], 2)}
@@ -56,7 +60,11 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
     cgm = find_columns(header, CGM)
     if cgm["glucose"] is not None and (has_title or (len(header) <= 3 and unit_in(header[cgm["glucose"]]))):
         export.set_unit(header[cgm["glucose"]])
-        return Table(SOURCE, {"time": cgm["time"] or 0, "glucose": cgm["glucose"]}, _read_glucose)
+        serial = cgm["glucose"] + 1 if cgm["glucose"] + 1 < len(header) else None
+        split_lines: dict[str, int] = {}
+        export.finish = partial(_refuse_split_readings, split_lines)
+        fields = {"time": cgm["time"] or 0, "glucose": cgm["glucose"], "serial": serial}
+        return Table(SOURCE, fields, partial(_read_glucose, split_lines))
     basal = find_columns(header, BASAL, width == 7 and "%" in header[3])
     if None not in (basal["time"], basal["minutes"], basal["rate"]):
         return Table(SOURCE, basal, _read_basal)
@@ -85,7 +93,18 @@ def _food_or_other(header: list[str]) -> Table:
     return Table(SOURCE, {}, lambda export, row: export.left_out.update([reason]))
 
 
-def _read_glucose(export: Export, row: dict[str, str]) -> None:
+def _refuse_split_readings(split_lines: dict[str, int], export: Export) -> None:
+    if export.unit == MMOL_L and any(split_lines.values()):  # in mg/dL, a lost fraction does no harm
+        raise BadCell(SHIFTED).at(export.name, min(filter(None, split_lines.values())))
+
+
+def _read_glucose(split_lines: dict[str, int], export: Export, row: dict[str, str]) -> None:
+    # A serial number of a digit or two is a reading's decimals, unless it also follows a decimal mark.
+    if len(row["serial"]) <= 2:
+        if is_split(row["glucose"], row["serial"]):
+            split_lines.setdefault(row["serial"], export.line)
+        elif re.search("[.,]", row["glucose"]):
+            split_lines[row["serial"]] = 0
     # LOW is written as 0.1 mmol/L and HIGH as 111.1, or as the same in mg/dL.
     value = amount(row["glucose"], "glucose") if row["glucose"][:1].isdigit() else 0
     low, high = (0.2, 111) if export.unit == MMOL_L else (2, 1999)
@@ -100,6 +119,8 @@ def _read_glucose(export: Export, row: dict[str, str]) -> None:
 def _read_bolus(in_grams: bool, export: Export, row: dict[str, str]) -> None:
     units = amount(row["insulin"], "insulin")
     parts_u = amount(row["initial"], "insulin") + amount(row["extended"], "insulin")
+    if len(row["serial"]) <= 3 and parts_u and not (row["extended"] and abs(parts_u - units) < ROUNDING_U):
+        refuse_split(row["insulin"], row["initial"])
     if "prim" in fold(row["type"]):
         export.left_out[PRIMES] += 1
     elif re.search(f"basal|{LONG_ACTING_NAMES}", fold(row["type"])):  # from a connected pen
@@ -111,6 +132,10 @@ def _read_bolus(in_grams: bool, export: Export, row: dict[str, str]) -> None:
 
 def _read_basal(export: Export, row: dict[str, str]) -> None:
     minutes = amount(row["minutes"], "the duration")
+    if len(row["serial"]) <= 3 and is_split(row["rate"], row["insulin"]):
+        due_u = float(row["rate"]) * minutes / 60
+        if abs(due_u - float(row["insulin"])) > ROUNDING_U:
+            raise BadCell(SHIFTED)
     if minutes and (row["rate"] or re.match("suspen|unterbr", fold(row["type"]))):
         export.add(row["time"], Kind.TEMP, amount(row["rate"], "the basal rate"), minutes * MINUTE_S)
     elif minutes and row["insulin"]:
@@ -128,4 +153,4 @@ def _read_injection(export: Export, row: dict[str, str]) -> None:
 
 def _read_food(in_grams: bool, export: Export, row: dict[str, str]) -> None:
     # Two foods of one meal may well hold the same amount.
-    export.add_carbs(row["time"], row["carbs"], in_grams, tag=row["name"])
+    export.add_carbs(row["time"], row["carbs"], in_grams, tag=f"named {row['name']}")

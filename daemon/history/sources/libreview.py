@@ -1,5 +1,7 @@
 """LibreView's CSV: one row a record, with the same columns in every language."""
 
+import re
+
 from bolusd.daemon.history.export import (
     LONG_ACTING,
     METER_VALUES,
@@ -12,7 +14,7 @@ from bolusd.daemon.history.export import (
     find_columns,
     unit_in,
 )
-from bolusd.daemon.history.tables import BadCell
+from bolusd.daemon.history.tables import SHIFTED, BadCell, is_split, refuse_split
 
 SOURCE = "LibreView"
 COLUMNS = {
@@ -25,9 +27,16 @@ COLUMNS = {
     "some_food": ("nonnumericfood", 8),
     "carbs": ("(carbohydrates|kohlenhydrate|glucides)gram.*", 9),
     "servings": ("(carbohydrates|kohlenhydrate|glucides)(serving|portion|exchange).*", 10),
+    "some_long_acting": ("nonnumericlong.*", 11),
     "long_acting": ("(longactinginsulin|depotinsulin|insuline.*actionlongue).*(unit|einheit).*", 12),
+    "notes": ("notes|notizen|remarques", 13),
     "strip": ("stripglucose.*", 14),
+    "meal_part": ("(mealinsulin|mahlzeiteninsulin|insulinerepas).*", 16),
+    "correction_part": ("(correctioninsulin|korrekturinsulin).*", 17),
+    "changed_part": ("userchangeinsulin.*", 18),
 }
+CALCULATOR_ONLY = "doses that only the calculator's columns hold, which may not have been taken"
+SMALLEST_SERVING_G, LARGEST_SERVING_G = 9.5, 15.5  # 10 to 15, and rounding
 
 
 def recognise(header: list[str], above: list[str], export: Export) -> Table | None:
@@ -42,25 +51,39 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
 
 
 def _read(export: Export, row: dict[str, str]) -> None:
-    time = row["time"]
+    _refuse_shifted(row)
+    time, tag = row["time"], f"noted {row['notes'].lower()}"  # a row's copy has its note too
     if row["glucose"]:
-        if row["scan"] or amount(row["type"], "the record type") != 0:
-            raise BadCell("the cells are shifted; a decimal comma needs quotation marks around its number")
         export.add_glucose(time, row["glucose"])
-    export.add(time, Kind.BOLUS, amount(row["insulin"], "insulin"))
+    units = amount(row["insulin"], "insulin")
+    export.add(time, Kind.BOLUS, units, tag=tag)
     if grams := amount(row["carbs"], "carbohydrate"):
-        export.add(time, Kind.MEAL, grams)
+        export.add(time, Kind.MEAL, grams, tag=tag)
     else:
-        export.add_exchanges(time, amount(row["servings"], "servings"))
+        export.add_exchanges(time, amount(row["servings"], "servings"), tag)
     if row["long_acting"]:
         export.left_out[LONG_ACTING] += 1
-    elif not (row["glucose"] or row["insulin"] or row["carbs"] or row["servings"]):
+    if not units and re.search("[1-9]", row["meal_part"] + row["correction_part"] + row["changed_part"]):
+        export.left_out[CALCULATOR_ONLY] += 1
+    elif not (row["glucose"] or row["insulin"] or row["carbs"] or row["servings"] or row["long_acting"]):
         export.left_out[_why_left_out(row)] += 1
+
+
+def _refuse_shifted(row: dict[str, str]) -> None:
+    if row["glucose"] and (row["scan"] or amount(row["type"], "the record type") != 0):
+        raise BadCell(SHIFTED)
+    if row["type"] == "4" or row["some_food"] != "1":  # 1 may be the flag itself, but not in insulin's row
+        refuse_split(row["insulin"], row["some_food"])
+    refuse_split(row["servings"], row["some_long_acting"])
+    if is_split(row["carbs"], row["servings"]):
+        serving_g = float(row["carbs"]) / float(row["servings"])
+        if serving_g and not SMALLEST_SERVING_G <= serving_g <= LARGEST_SERVING_G:
+            raise BadCell(SHIFTED)
 
 
 def _why_left_out(row: dict[str, str]) -> str:
     if row["scan"]:
         return "scans, which repeat the sensor's own record"
-    if row["some_insulin"] or row["some_food"]:
+    if row["some_insulin"] or row["some_food"] or row["some_long_acting"]:
         return NO_AMOUNT
     return METER_VALUES if row["strip"] else OTHER

@@ -15,6 +15,12 @@ from bolusd.daemon.history.export import (
 )
 from bolusd.daemon.history.json_records import Record, as_records, number_of, signed_number_of, text_of
 from bolusd.daemon.history.sources.json_times import instant
+from bolusd.daemon.history.sources.nightscout_notes import (
+    LONG_ACTING_WORDS,
+    PRIME_WORDS,
+    mentions,
+    names_dose,
+)
 from bolusd.daemon.history.tables import BadCell, fold
 from bolusd.daemon.units import MG_DL
 from bolusd.safety.records import HOUR_S, MINUTE_S
@@ -23,6 +29,8 @@ SOURCE = "Nightscout"
 HIGHEST_ERROR_CODE = 12
 FASTEST_PUMP_U_PER_H = 35
 BARE_RATE = "bare rate"
+KINDLESS = ("", "none", "note", "announcement", "question")
+DOUBTFUL_NOTE = "doses whose note mentions basal insulin or priming, but was not taken to name the dose"
 SUSPENDS, RESUMES = ("suspendpump", "pumpsuspend"), ("resumepump", "pumpresume")
 
 
@@ -74,7 +82,9 @@ def _read_treatment(export: Export, record: Record) -> None:
     if carbs_g < 0:
         export.left_out["negative carbohydrate entries"] += 1
     else:
-        export.add(time, Kind.MEAL, carbs_g)
+        # Beside a dose, the note may be the wizard's own, on its copy of the meal.
+        food = text_of(record, "foodtype") or ("" if units else text_of(record, "notes"))
+        export.add(time, Kind.MEAL, carbs_g, tag=food.lower())
     if kind == "tempbasal":
         _read_temp_basal(export, record, time)
     elif kind == "combobolus" and (duration_s := duration_s_of(record)):
@@ -88,27 +98,34 @@ def _read_treatment(export: Export, record: Record) -> None:
 
 
 def _read_insulin(export: Export, record: Record, time: str | float, units: float) -> None:
-    if fold(text_of(record, "type")) == "priming" or re.match(r"(?i)prim(e|ing)\b", text_of(record, "notes")):
+    note, has_meal = text_of(record, "notes"), bool(signed_number_of(record, "carbs"))
+    if fold(text_of(record, "type")) == "priming" or (not has_meal and names_dose(note, PRIME_WORDS, units)):
         export.left_out[PRIMES] += 1
         return
     # xDrip gives the sum, and lists the kinds beside it.
     injections = as_records(record.get("insulininjections"))
     long_u = sum(number_of(i, "units") or 0 for i in injections if is_long_acting(text_of(i, "insulin")))
-    remarks = fold(text_of(record, "notes") + text_of(record, "insulininjections"))
+    is_named = any(text_of(i, "insulin").lower() not in ("", "unknown") for i in injections)
+    is_noted_long = not is_named and names_dose(note, LONG_ACTING_WORDS, units)
     kind = fold(text_of(record, "eventtype"))
     if (
         text_of(record, "isbasalinsulin").lower() == "true"
         or is_long_acting(text_of(record, "insulintype"))
         or re.match(f"basal|{LONG_ACTING_NAMES}", kind)
-        or (not injections and re.search(f"^basal(insulin)?$|{LONG_ACTING_NAMES}", remarks))
+        or (not injections and re.search(LONG_ACTING_NAMES, fold(text_of(record, "insulininjections"))))
+        or (is_noted_long and not has_meal)
     ):
         long_u = units
-    is_named = any(text_of(i, "insulin").lower() not in ("", "unknown") for i in injections)
     if long_u:
         export.left_out[LONG_ACTING] += 1
         export.add(time, Kind.BOLUS, max(round(units - long_u, 4), 0))
-    elif kind in ("", "none") and not is_named and not signed_number_of(record, "carbs"):
-        export.add_injection(time, units, "")  # xDrip logs a pen's doses of either kind alike
+        return
+    if mentions(note, f"{LONG_ACTING_WORDS}|{PRIME_WORDS}"):
+        export.notes[DOUBTFUL_NOTE] += 1
+    # xDrip logs a pen's doses of either kind alike, and so does a person who files one as a note.
+    may_be_long = kind in KINDLESS or mentions(note, LONG_ACTING_WORDS)
+    if is_noted_long or (may_be_long and not is_named and not has_meal):
+        export.add_injection(time, units, "")
     else:
         export.add(time, Kind.BOLUS, units)
 

@@ -85,12 +85,13 @@ def _read_wizard(export: Export, record: Record, time: str | float) -> None:
 def _read_food(export: Export, record: Record, time: str | float) -> None:
     carbohydrate = _inner(_inner(record, "nutrition"), "carbohydrate")
     net = number_of(carbohydrate, "net") or number_of(carbohydrate, "total") or 0
+    name = text_of(record, "name").lower()
     if not net:
         export.left_out[NO_AMOUNT] += 1
     elif text_of(carbohydrate, "units").lower() == "exchanges":
-        export.add_exchanges(time, net)
+        export.add_exchanges(time, net, name)
     else:
-        export.add(time, Kind.MEAL, net)
+        export.add(time, Kind.MEAL, net, tag=name)
 
 
 def _read_injection(export: Export, record: Record, time: str | float) -> None:
