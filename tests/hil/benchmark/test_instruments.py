@@ -57,7 +57,7 @@ def test_a_process_that_dies_is_reported_with_its_last_words(tmp_path):
 def test_a_lengthened_journal_is_one_chain_that_ends_as_it_did(tmp_path):
     rig = Rig(tmp_path)
     rig.confirm(rig.meal())
-    rig.wait(60, step_min=20)
+    rig.wait(28 * 60, step_min=240)  # more than start-up reads
     count, ledger = rig.journal.last_row().seq, restore(rig.journal)
     rig.journal.close()
     lengthen(rig.settings.journal, 3, 7 * 86400)
