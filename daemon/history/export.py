@@ -162,7 +162,10 @@ class Export:
 
 
 class Table(NamedTuple):
-    """How to read the rows under a header. `read` gets each field's cell, empty where there is no such column."""
+    """How to read the rows under a header. `read` gets each field's cell, empty where there is no such column.
+
+    Its field `unheaded` joins the cells past the last heading, which a padded header leaves room for.
+    """
 
     source: str
     fields: Mapping[str, int | None]

@@ -122,6 +122,7 @@ def _read_section(
     present = [(name, column) for name, column in table.fields.items() if column is not None]
     amounts = (column for name, column in present if name in AMOUNT_FIELDS)
     alignment = Alignment(export.name, len(header) + table.spare_cells, amounts)
+    headed = max(column for column, heading in enumerate(header, start=1) if heading) + table.spare_cells
     row, above, section = dict.fromkeys(table.fields, ""), header, None
     for line, cells in rows:
         if following := _table_under(cells, above, export):
@@ -130,6 +131,7 @@ def _read_section(
         above, cells = cells, alignment.fit(line, cells) if present else cells
         for name, column in present:
             row[name] = cells[column]
+        row["unheaded"] = "".join(cells[headed:])
         table.read(export, row)
     alignment.close()
     return section

@@ -19,7 +19,7 @@ from bolusd.daemon.history.export import (
     says_grams,
     unit_in,
 )
-from bolusd.daemon.history.tables import BadCell, fold, parse_number, refuse_split, shown
+from bolusd.daemon.history.tables import SHIFTED, BadCell, fold, parse_number, refuse_split, shown
 from bolusd.safety.records import HOUR_S
 
 SOURCE = "Medtronic CareLink"
@@ -50,6 +50,7 @@ COLUMNS = {
     "bolus_number": ("bolusnumber", -1),
     "bolus_source": ("bolussource", -1),
 }
+WORD_FIELDS = ("temp_type", "bolus_type", "suspend", "status", "bolus_source", "raw_type")
 NOT_DELIVERED = "notdelivered"
 LONGEST_BOLUS_S = 9 * HOUR_S
 ENTERED_AGAIN_S = 900
@@ -76,10 +77,7 @@ def _read_total(export: Export, row: dict[str, str]) -> None:
 
 def _read(in_grams: bool, has_rates: bool, export: Export, row: dict[str, str]) -> None:
     stamp, count = f"{row['date']} {row['time']}", len(export.events) + export.left_out.total()
-    refuse_split(row["insulin"], row["bolus_duration"])
-    refuse_split(row["glucose"], row["marker"])  # the signal's value stands between them, and is pushed on
-    if not row["temp_type"]:
-        refuse_split(row["rate"], row["temp"])
+    _refuse_shifted(row)
     beyond = row["exception"] and re.search("reading(low|high)", fold(row["exception"]))
     if beyond or row["glucose"]:
         export.add_glucose(stamp, beyond[1] if beyond else row["glucose"])
@@ -95,6 +93,17 @@ def _read(in_grams: bool, has_rates: bool, export: Export, row: dict[str, str]) 
     if count == len(export.events) + export.left_out.total():
         reasons = {"prime": PRIMES, "meter": METER_VALUES, "daily_total": DAILY_TOTALS}
         export.left_out[next((why for field, why in reasons.items() if row[field]), OTHER)] += 1
+
+
+def _refuse_shifted(row: dict[str, str]) -> None:
+    has_split_index = row["date"].isdecimal() and ":" not in row["time"]
+    if has_split_index or any(row[field].isdecimal() for field in WORD_FIELDS):
+        raise BadCell(SHIFTED)
+    if row["bolus_duration"].isdecimal() and row["bolus_duration"] != "0":
+        raise BadCell(SHIFTED)
+    refuse_split(row["glucose"], row["marker"])  # the signal's value stands between them, and is pushed on
+    if not row["temp_type"]:
+        refuse_split(row["rate"], row["temp"])
 
 
 def _read_bolus(export: Export, row: dict[str, str], stamp: str) -> None:

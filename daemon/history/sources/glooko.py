@@ -116,11 +116,18 @@ def _read_glucose(split_lines: dict[str, int], export: Export, row: dict[str, st
         export.add_glucose(row["time"], row["glucose"])
 
 
+def _refuse_pushed_serial(row: dict[str, str]) -> None:
+    if len(row["serial"]) <= 3 and re.search(r"\d", row["unheaded"]):
+        raise BadCell(SHIFTED)
+
+
 def _read_bolus(in_grams: bool, export: Export, row: dict[str, str]) -> None:
     units = amount(row["insulin"], "insulin")
     parts_u = amount(row["initial"], "insulin") + amount(row["extended"], "insulin")
     if len(row["serial"]) <= 3 and parts_u and not (row["extended"] and abs(parts_u - units) < ROUNDING_U):
         refuse_split(row["insulin"], row["initial"])
+        refuse_split(row["insulin"], row["extended"] if row["initial"] == "0" else "")  # pushed on by two
+    _refuse_pushed_serial(row)
     if "prim" in fold(row["type"]):
         export.left_out[PRIMES] += 1
     elif re.search(f"basal|{LONG_ACTING_NAMES}", fold(row["type"])):  # from a connected pen
@@ -132,6 +139,7 @@ def _read_bolus(in_grams: bool, export: Export, row: dict[str, str]) -> None:
 
 def _read_basal(export: Export, row: dict[str, str]) -> None:
     minutes = amount(row["minutes"], "the duration")
+    _refuse_pushed_serial(row)
     if len(row["serial"]) <= 3 and is_split(row["rate"], row["insulin"]):
         due_u = float(row["rate"]) * minutes / 60
         if abs(due_u - float(row["insulin"])) > ROUNDING_U:

@@ -11,7 +11,7 @@ from bolusd.daemon.history.export import (
     amount,
     find_columns,
 )
-from bolusd.daemon.history.tables import BadCell, fold
+from bolusd.daemon.history.tables import SHIFTED, BadCell, fold
 from bolusd.safety.records import HOUR_S
 
 SOURCE = "Tandem"
@@ -32,6 +32,7 @@ _HEADINGS = {
     "extended": "bolexinsulindelivered",
     "food": "fooddelivered",
     "correction": "correctiondelivered",
+    "status": "completionstatusdesc",
     "requested": "actualtotalbolusrequested",
     "standard_percent": "standardpercent",
     "carb_size": "carbsize",  # always whole, so it is no sign of a decimal comma
@@ -64,7 +65,13 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
     return Table(SOURCE, {}, lambda export, row: export.left_out.update([reason]))
 
 
+def _refuse_shifted(row: dict[str, str]) -> None:
+    if row["unheaded"].isdecimal() or row["status"].isdecimal():
+        raise BadCell(SHIFTED)
+
+
 def _read_glucose(export: Export, row: dict[str, str]) -> None:
+    _refuse_shifted(row)
     if fold(row["description"]) == "egv":
         export.add_glucose(row["time"], row["glucose"])
     else:
@@ -72,6 +79,7 @@ def _read_glucose(export: Export, row: dict[str, str]) -> None:
 
 
 def _read_basal(export: Export, row: dict[str, str]) -> None:
+    _refuse_shifted(row)
     if row["basal_dose"]:
         rate = amount(row["basal_dose"], "the basal dose") * HOUR_S / BASAL_DOSE_S
         export.add(row["time"], Kind.TEMP, rate, BASAL_DOSE_S)
@@ -80,6 +88,7 @@ def _read_basal(export: Export, row: dict[str, str]) -> None:
 
 
 def _read_bolus(export: Export, row: dict[str, str]) -> None:
+    _refuse_shifted(row)
     time = row["requested_at"] or row["extended_at"] or row["completed_at"] or row["time"]
     units, extended_u = amount(row["insulin"], "insulin"), amount(row["extended"], "insulin")
     if extended_u and _is_beside(units, extended_u, row):

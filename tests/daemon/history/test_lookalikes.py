@@ -1,5 +1,7 @@
 """Notes, neighbouring cells and equal amounts that pass for something else."""
 
+import re
+
 import pytest
 
 from bolusd.daemon.errors import BadInput
@@ -77,12 +79,13 @@ def test_what_a_note_shows_to_be_no_bolus(tmp_path, kind, units, note, reason):
         (GLOOKO_CGM, "{}", "glucose", "5,6"),
         (GLOOKO_BOLUS, "Normal,0,0,10,{}", "bolus", "4,5"),
         (GLOOKO_BOLUS, "Normal,{},0,10,4", "bolus", "5,6"),
+        (GLOOKO_BOLUS, "Normal,{0},0,10,{0}", "bolus", "0,5"),
         (GLOOKO_BASAL, "Scheduled,60,,{}", "basal", "0,8"),
         (CARELINK, "{}", "basal", "0,8"),
         (CARELINK, ",,,{0},{0}", "bolus", "4,5"),
         (CARELINK, ",,,,,,{},25", "glucose", "5,6"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 @pytest.mark.parametrize("padding", ["", ",,,"], ids=["short", "padded by a spreadsheet"])
 def test_a_decimal_comma_needs_quotes_in_any_row(tmp_path, start, cells, series, value, padding):
@@ -109,6 +112,32 @@ def test_a_decimal_comma_needs_quotes_in_any_row(tmp_path, start, cells, series,
 )
 def test_whole_numbers_may_stand_side_by_side(tmp_path, text, series, found):
     assert events(save(tmp_path, text))[series] == found
+
+
+def padded(text):
+    return "".join(f"{line}{',' * (70 - line.count(','))}\n" for line in text.splitlines())
+
+
+@pytest.mark.parametrize(
+    "fixture",
+    [
+        "carelink.csv",
+        "glooko/Insulin data/bolus_data_1.csv",
+        "glooko/Insulin data/basal_data_1.csv",
+        "tandem/export-Basal-doses.csv",
+        "tandem/export-Bolus.csv",
+    ],
+)
+def test_padding_does_not_hide_a_files_decimal_commas(tmp_path, fixture):
+    text = re.sub(r"(?<=\d)\.(?=\d+\b(?!\.))", ",", (EXPORTS / fixture).read_text()).replace(";", ",")
+    with pytest.raises(BadInput, match="decimal comma"):
+        imported(save(tmp_path, padded(text)))
+
+
+@pytest.mark.parametrize("fixture", ["glooko/Insulin data/bolus_data_1.csv", "tandem/export-Bolus.csv"])
+def test_a_remark_may_stand_under_no_heading(tmp_path, fixture):
+    text = (EXPORTS / fixture).read_text().rstrip() + ",2 slices"
+    assert events(save(tmp_path, padded(text))) == events(EXPORTS / fixture)
 
 
 def libreview_foods(names):
