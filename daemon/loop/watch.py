@@ -192,7 +192,8 @@ class Watch:
         return BUSY_POLL_S if self._ledger.unsettled or pump.bolusing else PUMP_POLL_S
 
     def _settle(self, pump: PumpState, reservoir_agrees: bool) -> None:
-        for attempt in list(self._ledger.attempts.values()):
+        # Late records wait their turn: start-up looks for an unsettled delivery in the newest such entry.
+        for attempt in self._ledger.unsettled or list(self._ledger.attempts.values()):
             delivery = after_pump_read(attempt.delivery, pump, reservoir_agrees)
             if delivery != attempt.delivery:
                 log.info("delivery %s is %s", delivery.command_id, delivery.stage)

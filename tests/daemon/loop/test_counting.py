@@ -1,9 +1,12 @@
 """Insulin and meals that are easy to count twice, or not at all."""
 
+from dataclasses import replace
+
 import pytest
 
 from bolusd.drivers.device import BolusResult, DeviceError
 from bolusd.safety.delivery import Reply
+from bolusd.safety.records import PumpBolus
 from tests.daemon.loop.rig import Rig, codes
 
 
@@ -59,3 +62,25 @@ def test_while_a_meal_is_uncovered_one_under_another_id_waits_for_a_person(tmp_p
     again = rig.meal(60)
     assert (again["status"], rig.commanded_u()) == ("proposed", [])
     assert "earlier_uncovered" in codes(again)
+
+
+def test_a_late_record_of_an_earlier_dose_cannot_hide_an_unsettled_one_from_a_restart(tmp_path):
+    rig = Rig(tmp_path, mode="auto")
+    rig.driver.bolus = lambda _: BolusResult(Reply.UNKNOWN, "lost")
+    rig.meal(60, "first")
+    (first,) = (attempt.delivery for attempt in rig.controller.ledger.unsettled)
+    rig.wait(70, step_min=10)
+    rig.driver.bolus = lambda _: BolusResult(Reply.ACCEPTED)
+    assert rig.meal(30, "second")["status"] == "sent"
+    rig.wait(10, step_min=10)
+
+    def read_with_the_late_record(since_s, read=rig.driver.read):
+        state, late = read(since_s), PumpBolus("late", first.time_s, 6000, 6000)
+        return replace(state, boluses=(late,) if late.time_s >= since_s else ())
+
+    rig.driver.read = read_with_the_late_record
+    rig.wait(10, step_min=10)
+    assert rig.status()["iob_u"] > 6
+    rig.wait(30 * 60, step_min=180)
+    rig.restart()
+    assert "unsettled_delivery" in codes(rig.meal(50))
