@@ -14,14 +14,14 @@ from typing import Any
 from bolusd.daemon.dosing.habit import SLOTS
 from bolusd.daemon.dosing.method import Situation
 from bolusd.daemon.dosing.model import Model, load_model, make_model, save_model
-from bolusd.daemon.dosing.response import DEFAULT_LIMITS, Response
-from bolusd.daemon.dosing.response_model import ResponseModel
+from bolusd.daemon.dosing.response.method import DEFAULT_LIMITS, Response
+from bolusd.daemon.dosing.response.model import ResponseModel
 from bolusd.daemon.dosing.situation import situation_at
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.history.history_file import read_history
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.cleaning import TooLittleData, TrainingData, clean
-from bolusd.daemon.learning.response import Evidence, learn_diet
+from bolusd.daemon.learning.response.evidence import Evidence, learn_diet
 from bolusd.safety.limits import DEFAULT_STEPS
 from bolusd.safety.records import HOUR_S, MU_PER_U
 

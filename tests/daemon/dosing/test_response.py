@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from bolusd.daemon.dosing.decide import decide, decision_json
 from bolusd.daemon.dosing.habit import BREAKFAST, LUNCH_OR_DINNER
 from bolusd.daemon.dosing.response import Response
-from bolusd.daemon.dosing.response_cost import AHEAD_S, time_weights
-from bolusd.daemon.dosing.response_course import leaned
-from bolusd.daemon.dosing.response_model import ResponseModel
+from bolusd.daemon.dosing.response.cost import AHEAD_S, time_weights
+from bolusd.daemon.dosing.response.course import leaned
+from bolusd.daemon.dosing.response.model import ResponseModel
 from bolusd.safety.limits import Limits
 from bolusd.safety.records import HOUR_S, Dose, Meal
 from tests.daemon.dosing.examples import MIN, NOON_S, at_noon, codes, steady, trained

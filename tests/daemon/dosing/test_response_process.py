@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from bolusd.daemon.dosing.response_process import LAGS_MIN, Inputs, Portion, Process, Trace
+from bolusd.daemon.dosing.response.process import LAGS_MIN, Inputs, Portion, Process, Trace
 from bolusd.safety.records import Dose, Reading
 
 RNG = np.random.default_rng(3)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bolusd.daemon.dosing.decide import decide
-from bolusd.daemon.dosing.response_process import LAGS_MIN
+from bolusd.daemon.dosing.response.process import LAGS_MIN
 from bolusd.daemon.learning.cleaning import clean, during
-from bolusd.daemon.learning.response import Evidence, learn_diet, trust_for
+from bolusd.daemon.learning.response.evidence import Evidence, learn_diet, trust_for
 from bolusd.daemon.learning.scoring import score
 from bolusd.daemon.learning.train import train
 from bolusd.safety.records import Dose, Meal

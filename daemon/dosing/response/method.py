@@ -9,10 +9,10 @@ from bolusd.daemon.dosing.decide import pump_doses_u
 from bolusd.daemon.dosing.habit import MEAL_BOLUS_S
 from bolusd.daemon.dosing.method import CARBS_NEEDED, Advice, CannotAdvise, Forecast, Situation, is_under_way
 from bolusd.daemon.dosing.optimiser import minimise
-from bolusd.daemon.dosing.response_cost import AHEAD_S, HORIZON_MIN, dose_cost, time_weights
-from bolusd.daemon.dosing.response_course import Start, leaned
-from bolusd.daemon.dosing.response_model import ResponseModel
-from bolusd.daemon.dosing.response_process import LOOK_BACK_S, Inputs, Portion, Prediction, Trace, curve_at
+from bolusd.daemon.dosing.response.cost import AHEAD_S, HORIZON_MIN, dose_cost, time_weights
+from bolusd.daemon.dosing.response.course import Start, leaned
+from bolusd.daemon.dosing.response.model import ResponseModel
+from bolusd.daemon.dosing.response.process import LOOK_BACK_S, Inputs, Portion, Prediction, Trace, curve_at
 from bolusd.daemon.dosing.situation import is_plausible
 from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.dosing.validation import MODEL_FAILED, Validation

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from bolusd.daemon.dosing.habit import SLOTS, Habit, slot_at
-from bolusd.daemon.dosing.response_course import COURSE_S, COURSE_TERMS, Course
-from bolusd.daemon.dosing.response_process import KNOTS, NOISES, RHYTHM_TERMS, Portion, Process
+from bolusd.daemon.dosing.response.course import COURSE_S, COURSE_TERMS, Course
+from bolusd.daemon.dosing.response.process import KNOTS, NOISES, RHYTHM_TERMS, Portion, Process
 from bolusd.daemon.dosing.trace import Array
 from bolusd.safety.records import Meal
 

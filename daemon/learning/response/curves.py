@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from bolusd.daemon.dosing.habit import SLOTS
-from bolusd.daemon.dosing.response_model import Diet
-from bolusd.daemon.dosing.response_process import (
+from bolusd.daemon.dosing.response.model import Diet
+from bolusd.daemon.dosing.response.process import (
     KNOTS,
     Inputs,
     Process,
@@ -17,8 +17,8 @@ from bolusd.daemon.dosing.response_process import (
     rhythm_terms,
 )
 from bolusd.daemon.dosing.trace import Array
-from bolusd.daemon.learning import response_prior as prior
-from bolusd.daemon.learning.response_prior import CURVE_WEIGHTS, process_of
+from bolusd.daemon.learning.response import prior
+from bolusd.daemon.learning.response.prior import CURVE_WEIGHTS, process_of
 
 ROUNDS = 6
 MAX_LOG_STEP = 0.7

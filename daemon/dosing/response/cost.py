@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bolusd.daemon.dosing.response_model import Diet
-from bolusd.daemon.dosing.response_process import DAY_S, STEP_S, Prediction
+from bolusd.daemon.dosing.response.model import Diet
+from bolusd.daemon.dosing.response.process import DAY_S, STEP_S, Prediction
 from bolusd.daemon.dosing.risk import normal_draws, risk_sensitive
 from bolusd.daemon.dosing.trace import Array
 from bolusd.safety.records import HOUR_S, MINUTE_S

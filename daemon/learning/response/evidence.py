@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from bolusd.daemon.dosing.habit import LUNCH_OR_DINNER, MEAL_BOLUS_S, SLOTS
-from bolusd.daemon.dosing.response_cost import MAX_BACKGROUND_SD_MG_DL
-from bolusd.daemon.dosing.response_course import COURSE_S, Course, Start, leaned
-from bolusd.daemon.dosing.response_model import Diet, ResponseModel
-from bolusd.daemon.dosing.response_process import (
+from bolusd.daemon.dosing.response.cost import MAX_BACKGROUND_SD_MG_DL
+from bolusd.daemon.dosing.response.course import COURSE_S, Course, Start, leaned
+from bolusd.daemon.dosing.response.model import Diet, ResponseModel
+from bolusd.daemon.dosing.response.process import (
     DAY_S,
     HARMONICS,
     LOOK_BACK_S,
@@ -23,7 +23,7 @@ from bolusd.daemon.dosing.response_process import (
 from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.dosing.validation import Validation
 from bolusd.daemon.learning.cleaning import DosedMeal, TrainingData
-from bolusd.daemon.learning.response_fit import Day, fit_days
+from bolusd.daemon.learning.response.curves import Day, fit_days
 from bolusd.daemon.learning.scoring import score
 from bolusd.safety.records import HOUR_S
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bolusd.daemon.dosing.habit import SLOTS
-from bolusd.daemon.dosing.response_model import Diet
-from bolusd.daemon.dosing.response_process import KNOTS, LAGS_MIN, RHYTHM_TERMS, Process
+from bolusd.daemon.dosing.response.model import Diet
+from bolusd.daemon.dosing.response.process import KNOTS, LAGS_MIN, RHYTHM_TERMS, Process
 from bolusd.daemon.dosing.trace import Array
 
 CURVES = len(SLOTS) + 1

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bolusd.daemon.dosing.response_process import RHYTHM_TERMS, STEP_S, Trace, rhythm_terms
+from bolusd.daemon.dosing.response.process import RHYTHM_TERMS, STEP_S, Trace, rhythm_terms
 from bolusd.daemon.dosing.trace import Array
 from bolusd.safety.records import HOUR_S, MINUTE_S
 
