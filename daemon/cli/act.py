@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from bolusd.daemon.cli.common import add_config, add_json, amount, show
 from bolusd.daemon.cli.show import decision_text
@@ -49,9 +50,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
 
+def request(args: argparse.Namespace) -> dict[str, Any]:
+    return {"command": args.command, **{key: getattr(args, key) for key in ARGUMENTS if key in args}}
+
+
 def run(args: argparse.Namespace) -> None:
     socket, units = _socket_and_units(args)
-    result = ask(socket, args.command, **{key: getattr(args, key) for key in ARGUMENTS if key in args})
+    result = ask(socket, **request(args))
     done = DONE.get(args.command)
     show(args, result, done.format(**result) if done else decision_text({**result, "forecast": None}, units))
 

@@ -11,7 +11,10 @@ from bolusd.daemon.errors import BadInput, Failure
 
 
 class Command(NamedTuple):
-    """`module` has `add_arguments(parser)` and `run(args)`; `args.command` is the command's name."""
+    """`module` has `add_arguments(parser)` and `run(args)`; `args.command` is the command's name.
+
+    A command that talks to the daemon also has `request(args)`: all that it sends, as plain values.
+    """
 
     module: str
     summary: str
@@ -31,17 +34,8 @@ def dispatch(program: str, about: str, commands: Mapping[str, Command], argv: Se
         if not words or words[0] not in commands:
             _explain(program, about, commands, words)
         command = commands[words[0]]
-        module = import_module(command.module)
-        parser = _Parser(
-            prog=f"{program} {words[0]}",
-            description=command.summary,
-            epilog=f"example:\n  {command.example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
-        parser.set_defaults(command=words[0])
-        module.add_arguments(parser)
-        module.run(parser.parse_args(words[1:]))
+        args = parser_of(program, words[0], command).parse_args(words[1:])
+        import_module(command.module).run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -53,6 +47,21 @@ def dispatch(program: str, about: str, commands: Mapping[str, Command], argv: Se
         print(f"{program}: interrupted", file=sys.stderr)
         return 1
     return 0
+
+
+def parser_of(program: str, name: str, command: Command, *, add_help: bool = True) -> argparse.ArgumentParser:
+    """It raises BadInput for bad usage. Without `add_help` it neither prints nor exits."""
+    parser = _Parser(
+        prog=f"{program} {name}",
+        description=command.summary,
+        epilog=f"example:\n  {command.example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+        add_help=add_help,
+    )
+    parser.set_defaults(command=name)
+    import_module(command.module).add_arguments(parser)
+    return parser
 
 
 def _explain(program: str, about: str, commands: Mapping[str, Command], words: Sequence[str]) -> NoReturn:

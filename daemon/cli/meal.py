@@ -2,6 +2,7 @@
 
 import argparse
 import shlex
+from typing import Any
 
 from bolusd.daemon.cli.common import add_config, add_json, amount, show
 from bolusd.daemon.cli.show import decision_text
@@ -23,9 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
 
+def request(args: argparse.Namespace) -> dict[str, Any]:
+    return {"command": "meal", "carbs_g": args.grams, "id": args.id, "note": args.note}
+
+
 def run(args: argparse.Namespace) -> None:
     settings = load_settings(args.config)
-    decision = ask(settings.socket, "meal", carbs_g=args.grams, id=args.id, note=args.note)
+    decision = ask(settings.socket, **request(args))
     text = decision_text(decision, settings.units)
     if decision["status"] == "proposed":
         command = shlex.join(["bolusd", "confirm", decision["id"], "--config", str(args.config)])

@@ -15,8 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
 
+def request(args: argparse.Namespace) -> dict[str, Any]:
+    return {"command": args.command}
+
+
 def run(args: argparse.Namespace) -> None:
-    status = ask(load_settings(args.config).socket, "status")
+    status = ask(load_settings(args.config).socket, **request(args))
     show(args, status, "\n".join(f"{label:<10}{text}" for label, text in _lines(status)))
 
 
