@@ -73,6 +73,14 @@ class Stepwise:
     validation: Validation | None = None
     guarded: bool = False  # else it is the paper's method alone, whatever its validation
 
+    def outlook(self, situation: Situation) -> Forecast | None:
+        """None: the processes know only the hours after a meal, and nothing of earlier insulin."""
+        return None
+
+    def follow_up(self, situation: Situation, doses_u: Sequence[float]) -> Advice | None:
+        """None, as there is no forecast between meals to choose one by."""
+        return None
+
     def advise(self, situation: Situation, doses_u: Sequence[float]) -> Advice:
         if self.use_carbs and situation.meal.carbs_g is None:
             raise CannotAdvise(CARBS_NEEDED)

@@ -9,6 +9,7 @@ from bolusd.daemon.dosing.decide import pump_doses_u
 from bolusd.daemon.dosing.habit import MEAL_BOLUS_S
 from bolusd.daemon.dosing.method import CARBS_NEEDED, Advice, CannotAdvise, Forecast, Situation, is_under_way
 from bolusd.daemon.dosing.optimiser import minimise
+from bolusd.daemon.dosing.response import between_meals
 from bolusd.daemon.dosing.response.cost import AHEAD_S, HORIZON_MIN, dose_cost, time_weights
 from bolusd.daemon.dosing.response.course import Start, leaned
 from bolusd.daemon.dosing.response.model import ResponseModel
@@ -53,6 +54,14 @@ def load(parameters: dict[str, Any], validation: Validation) -> "Response":
 class Response:
     model: ResponseModel
     validation: Validation
+
+    def outlook(self, situation: Situation) -> Forecast | None:
+        """What follows if nothing more is done; None without readings. `situation.meal` is ignored."""
+        return between_meals.outlook(self.model, self.validation, situation)
+
+    def follow_up(self, situation: Situation, doses_u: Sequence[float]) -> Advice | None:
+        """A correction outside a meal, if one is worth asking for. `situation.meal` is ignored."""
+        return between_meals.follow_up(self.model, self.validation, situation)
 
     def advise(self, situation: Situation, doses_u: Sequence[float]) -> Advice:
         """The dose may exceed `doses_u`, so that it is the gate that holds it to the maximum, and says so."""

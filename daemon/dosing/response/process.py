@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from bolusd.daemon.dosing.habit import BREAKFAST
 from bolusd.daemon.dosing.trace import Array
 from bolusd.safety.records import HIGH_MARKER_MG_DL, HOUR_S, LOW_MARKER_MG_DL, MINUTE_S, Dose, Reading
 
@@ -19,10 +21,11 @@ KNOTS = len(LAGS_MIN) - 2
 MEMORY_S = float(LAGS_MIN[-1]) * MINUTE_S
 HARMONICS = 3
 RHYTHM_TERMS = 1 + 2 * HARMONICS
+RADIANS_PER_S = np.arange(1, HARMONICS + 1) * 2 * np.pi / DAY_S
 
 # The noises, in order: white, the sensor's, three drifts, and four that scale with the inputs.
 NOISES = 9
-SENSOR_NOISES, DRIFTS = slice(0, 2), slice(2, 5)
+SENSOR_NOISES, DRIFTS, BY_INPUT = slice(0, 2), slice(2, 5), slice(5, 9)
 SENSOR_MIN = 42.0
 DRIFTS_MIN = (40.0, 150.0, 600.0)
 ABSORPTION_MIN = 90.0
@@ -68,10 +71,12 @@ class Trace:
     @classmethod
     def of(cls, readings: Iterable[Reading]) -> Self:
         """LOW and HIGH stand at their bounds, which is nearer the truth than a gap. An error code is a gap."""
-        known = (reading for reading in readings if reading.mg_dl >= LOW_MARKER_MG_DL)
+        known = [reading for reading in readings if reading.mg_dl >= LOW_MARKER_MG_DL]
+        times_s = np.array([reading.time_s for reading in known], dtype=float)
+        mg_dl = np.array([reading.mg_dl for reading in known], dtype=float)
         # Of two readings at one time the lower is the newer, as in the gate.
-        rows = np.array(sorted((r.time_s, -min(r.mg_dl, HIGH_MARKER_MG_DL)) for r in known)).reshape(-1, 2)
-        return cls(rows[:, 0], -rows[:, 1])
+        order = np.lexsort((-mg_dl, times_s))
+        return cls(times_s[order], np.minimum(mg_dl[order], HIGH_MARKER_MG_DL))
 
     def between(self, after_s: float, end_s: float) -> "Trace":
         span = slice(*np.searchsorted(self.times_s, [after_s, end_s], side="right"))
@@ -84,7 +89,8 @@ class Trace:
             if time_s <= next_s:
                 kept.append(index)
                 next_s = time_s - 0.85 * STEP_S
-        return Trace(self.times_s[kept[::-1]], self.mg_dl[kept[::-1]])
+        indices = np.array(kept[::-1], dtype=int)
+        return Trace(self.times_s[indices], self.mg_dl[indices])
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,50 +118,47 @@ class Process:
         """How far glucose wanders for no logged reason."""
         return float(np.sqrt(self.variances[DRIFTS].sum()))
 
-    def predict(
-        self, trace: Trace, inputs: Inputs, times_s: Array, doubtful: Inputs | None = None
-    ) -> Prediction:
-        """Condition on `trace`. The `doubtful` inputs count only where they lower the forecast."""
+    def predict(self, trace: Trace, inputs: Inputs, times_s: Array, *doubtful: Inputs) -> Prediction:
+        """Condition on `trace`. Each group of `doubtful` inputs counts only where it lowers the forecast."""
         past = trace.thinned()
         seen = len(past.times_s)
         all_s = np.concatenate([past.times_s, times_s])
-        kernels = self.kernels(all_s, inputs) * self.variances[:, None, None]
-        total = kernels.sum(axis=0)
-        gains = np.linalg.solve(total[:seen, :seen], total[:seen, seen:]).T
+        steady, absorbing = _steady_kernels((all_s - all_s[0]).tobytes())
+        rises, shifts, falls = self._effects(all_s, inputs)
+        miscount, shift, absorption, strength = self.variances[BY_INPUT].tolist()
+        body = _weighted(steady[DRIFTS], self.variances[DRIFTS]) + strength * (falls @ falls.T)
+        body += (rises @ rises.T) * (miscount + absorption * absorbing) + shift * (shifts @ shifts.T)
+        total = body + _weighted(steady[SENSOR_NOISES], self.variances[SENSOR_NOISES])
+        inverse = np.linalg.inv(total[:seen, :seen])
+        gains = total[seen:, :seen] @ inverse
 
-        prior = rhythm_terms(all_s + inputs.utc_offset_s) @ self.rhythm + self._net_effect(all_s, inputs)
+        prior = rhythm_terms(all_s + inputs.utc_offset_s) @ self.rhythm + rises.sum(1) - falls.sum(1)
         mean = prior[seen:] + gains @ (past.mg_dl - prior[:seen])
-        if doubtful:
-            effect = self._net_effect(all_s, doubtful)
-            mean += np.minimum(effect[seen:] - gains @ effect[:seen], 0)
-        sd = np.sqrt(np.diag(total[seen:, seen:] - gains @ total[:seen, seen:]))
-        body = total - kernels[SENSOR_NOISES].sum(axis=0)
-        body_gains = np.linalg.solve(total[:seen, :seen], body[:seen, seen:]).T
-        return Prediction(mean, sd, body[seen:, seen:] - body_gains @ body[:seen, seen:])
+        for group in doubtful:
+            if len(group.meals) or len(group.doses):
+                effect = self._rises(all_s, group.meals).sum(1) - self._falls(all_s, group.doses).sum(1)
+                mean += np.minimum(effect[seen:] - gains @ effect[:seen], 0)
+        sd = np.sqrt(total.diagonal()[seen:] - (gains * total[seen:, :seen]).sum(1))
+        return Prediction(mean, sd, body[seen:, seen:] - body[seen:, :seen] @ inverse @ body[:seen, seen:])
 
     def kernels(self, times_s: Array, inputs: Inputs) -> Array:
         """Each noise's covariance, at unit variance."""
-        gaps_min = np.abs(times_s[:, None] - times_s) / MINUTE_S
-        sensor = [np.eye(len(times_s)), np.exp(-gaps_min / SENSOR_MIN)]
-        drifts = [_matern(gaps_min / length_min) for length_min in DRIFTS_MIN]
-
-        rises, later, earlier = (self._rises(times_s + s, inputs.meals) for s in (0, STEP_S, -STEP_S))
-        shifts = (later - earlier) / 2
-        falls = self._falls(times_s, inputs.doses)
+        steady, absorbing = _steady_kernels((times_s - times_s[:1]).tobytes())
+        rises, shifts, falls = self._effects(times_s, inputs)
         miscounts = rises @ rises.T
-        absorption = miscounts * np.exp(-0.5 * (gaps_min / ABSORPTION_MIN) ** 2)
-        return np.array([*sensor, *drifts, miscounts, shifts @ shifts.T, absorption, falls @ falls.T])
+        by_input = miscounts, shifts @ shifts.T, miscounts * absorbing, falls @ falls.T
+        return np.array([*steady, *by_input])
 
-    def _net_effect(self, times_s: Array, inputs: Inputs) -> Array:
-        rises, falls = self._rises(times_s, inputs.meals), self._falls(times_s, inputs.doses)
-        effect: Array = rises.sum(axis=1) - falls.sum(axis=1)
-        return effect
+    def _effects(self, times_s: Array, inputs: Inputs) -> tuple[Array, Array, Array]:
+        """Each meal's rise, the change of that rise in one step, and each dose's fall."""
+        rises, later, earlier = self._rises(times_s + np.array([[0], [STEP_S], [-STEP_S]]), inputs.meals)
+        return rises, (later - earlier) / 2, self._falls(times_s, inputs.doses)
 
     def _rises(self, times_s: Array, meals: Array) -> Array:
         """By time and meal."""
-        rises = np.empty((len(times_s), len(meals)))
-        for column, (time_s, grams, slot) in enumerate(meals.tolist()):
-            rises[:, column] = grams * curve_at(self.carb_curves[int(slot)], times_s - time_s)
+        lags_s = times_s[..., None] - meals[:, 0]
+        breakfast, other = (curve_at(curve, lags_s) for curve in self.carb_curves)
+        rises: Array = meals[:, 1] * np.where(meals[:, 2] == BREAKFAST, breakfast, other)
         return rises
 
     def _falls(self, times_s: Array, doses: Array) -> Array:
@@ -164,14 +167,32 @@ class Process:
         return falls
 
 
+@lru_cache(maxsize=4)
+def _steady_kernels(times_s: bytes) -> tuple[Array, Array]:
+    """The kernels that depend on the gaps alone, and how absorption's unevenness fades.
+
+    A sensor keeps its period, so the same gaps come again with each reading.
+    """
+    times_min = np.frombuffer(times_s) / MINUTE_S
+    gaps_min = np.abs(times_min[:, None] - times_min)
+    sensor = [np.eye(len(times_min)), np.exp(-gaps_min / SENSOR_MIN)]
+    drifts = [_matern(gaps_min / length_min) for length_min in DRIFTS_MIN]
+    return np.array([*sensor, *drifts]), np.exp(-0.5 * (gaps_min / ABSORPTION_MIN) ** 2)
+
+
+def _weighted(kernels: Array, variances: Array) -> Array:
+    total: Array = (variances @ kernels.reshape(len(variances), -1)).reshape(kernels.shape[1:])
+    return total
+
+
 def curve_at(knots: Array, lags_s: Array) -> Array:
     curve: Array = np.interp(lags_s / MINUTE_S, LAGS_MIN, np.concatenate([[0.0], knots, [0.0]]))
     return curve
 
 
 def rhythm_terms(local_s: Array) -> Array:
-    angles = np.outer(local_s % DAY_S * (2 * np.pi / DAY_S), np.arange(1, HARMONICS + 1))
-    return np.column_stack([np.ones(len(local_s)), np.sin(angles), np.cos(angles)])
+    angles = (local_s % DAY_S)[:, None] * RADIANS_PER_S
+    return np.concatenate([np.ones((len(local_s), 1)), np.sin(angles), np.cos(angles)], axis=1)
 
 
 def _matern(gaps: Array) -> Array:
