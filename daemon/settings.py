@@ -5,12 +5,13 @@ import tomllib
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import Daily, check_daily, check_time_of_day
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import read_text
+from bolusd.daemon.notifier.settings import NotifySettings
 from bolusd.daemon.plain import Misfit, from_plain
 from bolusd.daemon.web.settings import WebSettings
 from bolusd.drivers.mqtt.settings import BrokerSettings, FeedSettings
@@ -18,6 +19,7 @@ from bolusd.safety.limits import Limits
 
 FORMAT_VERSION = 1
 MAX_BYTES = 100_000
+MAX_PARTICIPANT = 32
 DEFAULT_SOCKET = Path("control.sock")
 
 _TOML_SLIPS = {
@@ -27,6 +29,7 @@ _TOML_SLIPS = {
     "^```": "Remove the lines of backticks.",
 }
 
+T = TypeVar("T")
 Transport = Literal["serial", "mqtt"]
 
 
@@ -114,8 +117,15 @@ class Settings:
     meals: tuple[ScheduledMeal, ...] = ()
     relearning: RelearningSettings | None = None
     web: WebSettings = field(default_factory=WebSettings)
+    participant: str | None = None
+    notify: NotifySettings | None = None
 
     def __post_init__(self) -> None:
+        if self.participant is not None and not is_study_code(self.participant):
+            raise ValueError(
+                f'participant must be a study code such as "P07": 1 to {MAX_PARTICIPANT} printable '
+                "characters, with no space at either end"
+            )
         try:
             ZoneInfo(self.timezone)
         except (KeyError, ValueError, OSError, RecursionError):
@@ -138,6 +148,11 @@ class Settings:
         return ZoneInfo(self.timezone)
 
 
+def is_study_code(text: str) -> bool:
+    """It may hold markup, so whatever shows it must escape it."""
+    return 0 < len(text) <= MAX_PARTICIPANT and text.isprintable() and text == text.strip()
+
+
 def load_settings(path: Path) -> Settings:
     """Relative paths in the file start at its folder."""
     return parse_settings(read_text(path, MAX_BYTES), path)
@@ -154,20 +169,28 @@ def socket_of_broken_settings(path: Path) -> Path | None:
     return None
 
 
-def parse_settings(text: str, path: Path) -> Settings:
-    folder = path.absolute().parent
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{path} is not valid TOML: {error}{_likely_cause(text, str(error))}") from None
-    if not table:
-        raise BadInput(f"{path} holds no settings. Write them with `bolusd init`.")
     if isinstance(table.get("format"), int) and table["format"] != FORMAT_VERSION:
         raise BadInput(f"{path}: format must be {FORMAT_VERSION}; a later one needs a newer bolusd")
+    return table
+
+
+def checked(kind: type[T], table: dict[str, Any], text: str, path: Path) -> T:
+    """The record in a table that was parsed from `text`."""
     try:
-        settings = from_plain(Settings, table, folder)
+        return from_plain(kind, table, path.absolute().parent)
     except Misfit as error:
         raise BadInput(f"{path}: {error}{_line_of_key(text, str(error))}") from None
+
+
+def parse_settings(text: str, path: Path) -> Settings:
+    if not (table := parse_toml(text, path)):
+        raise BadInput(f"{path} holds no settings. Write them with `bolusd init`.")
+    settings, folder = checked(Settings, table, text, path), path.absolute().parent
     return replace(
         settings,
         journal=folder / settings.journal,

@@ -1,0 +1,1 @@
+"""Sends alarms to people, from a process of its own so that dosing never waits for it."""
