@@ -58,7 +58,7 @@ def test_there_is_no_forecast_without_readings_or_from_stepwise():
 
 def test_a_follow_up_grows_with_glucose_within_its_bounds():
     usual_u = fmean(method().model.diet.habit.slot_u)
-    doses_u = [follow_up_u(at_noon(mg_dl=mg_dl)) for mg_dl in (170, 230)]
+    doses_u = [follow_up_u(at_noon(mg_dl=mg_dl), weakness=0.3) for mg_dl in (170, 230)]
     assert (
         0.05 * usual_u
         < doses_u[0]
