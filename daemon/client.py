@@ -10,6 +10,7 @@ from typing import Any
 
 from bolusd.daemon.errors import BadInput, Failure
 
+DEFAULT_CONFIG = Path("/etc/bolusd/bolusd.toml")
 # Several reads of a silent pump may stand between a request and its answer.
 ANSWER_S = 600.0
 VIEW_ANSWER_S = 10.0

@@ -13,7 +13,7 @@ from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import read_text
 from bolusd.daemon.notifier.settings import NotifySettings
 from bolusd.daemon.plain import Misfit, from_plain
-from bolusd.daemon.web.settings import WebSettings
+from bolusd.daemon.web_settings import WebSettings
 from bolusd.drivers.mqtt.settings import BrokerSettings, FeedSettings
 from bolusd.safety.limits import Limits
 

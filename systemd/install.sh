@@ -63,7 +63,7 @@ build_release() {
     "$python" -m venv "$release"
     (cd "$here/.." && "$release/bin/pip" install --quiet --disable-pip-version-check \
         --only-binary numpy,scipy,matplotlib '.[web,plot]')
-    "$release/bin/python" -c 'import bolusd.daemon.loop.service, bolusd.daemon.web.server'
+    "$release/bin/python" -c 'import bolusd.daemon.loop.process.service, bolusd.daemon.web.server'
     if is_live && systemctl --quiet is-active bolusd.service; then
         # The running daemon is given up only for a version that accepts its settings.
         "$release/bin/bolusd" status >/dev/null

@@ -12,7 +12,7 @@ import pytest
 from bolusd.daemon.audit.replay import replay
 from bolusd.daemon.cli import main
 from bolusd.daemon.history.history_file import read_history
-from bolusd.daemon.loop.journal import KINDS, Journal
+from bolusd.daemon.loop.journal.store import KINDS, Journal
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import load_settings
 from tests.daemon.loop.rig import NOON_S, Rig, codes

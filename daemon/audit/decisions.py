@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bolusd.daemon.history.text import write_text
-from bolusd.daemon.loop.case import Case
-from bolusd.daemon.loop.views import Json, case_json
+from bolusd.daemon.loop.controller.views import Json, case_json
+from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.settings import Settings
 from bolusd.safety.glucose import read_trace
 from bolusd.safety.records import MU_PER_U

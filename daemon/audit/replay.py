@@ -8,9 +8,9 @@ from bolusd.daemon.dosing.decide import decide
 from bolusd.daemon.dosing.method import Forecast
 from bolusd.daemon.dosing.model import Model, parse_model
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.loop.entries import Attempt, Confirmed, Decided, Entry, ModelStored, Status
-from bolusd.daemon.loop.journal import Journal, Row
-from bolusd.daemon.loop.methods import method_of
+from bolusd.daemon.loop.controller.methods import method_of
+from bolusd.daemon.loop.journal.entries import Attempt, Confirmed, Decided, Entry, ModelStored, Status
+from bolusd.daemon.loop.journal.store import Journal, Row
 from bolusd.safety.delivery import Stage
 from bolusd.safety.gate import Verdict, approve
 from bolusd.safety.records import MU_PER_U

@@ -5,11 +5,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bolusd.daemon.cli.common import add_config, add_json, amount, show
+from bolusd.daemon.cli.common import add_config, add_json, show
 from bolusd.daemon.cli.show import decision_text
 from bolusd.daemon.client import INTERRUPTING, ask
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.settings import load_settings, socket_of_broken_settings
+from bolusd.daemon.values import amount
 
 ARGUMENTS = ("id", "insulin_u", "carbs_g", "note")
 DONE = {

@@ -14,7 +14,6 @@ from bolusd.daemon.cli.train import (
     model_lines,
     refuse_overwriting,
 )
-from bolusd.daemon.cli.values import number_from
 from bolusd.daemon.dosing.decide import decision_json
 from bolusd.daemon.history.loading import load_history
 from bolusd.daemon.history.records import History
@@ -23,6 +22,7 @@ from bolusd.daemon.learning.cleaning import local_time
 from bolusd.daemon.reports import page
 from bolusd.daemon.reports.advice import NO_OUTCOME, meal_table, write_report
 from bolusd.daemon.units import glucose_text
+from bolusd.daemon.values import number_from
 from bolusd.safety.limits import Limits
 
 MEALS_PRINTED = 10

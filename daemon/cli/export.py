@@ -9,8 +9,8 @@ from bolusd.daemon.audit.replay import replay
 from bolusd.daemon.cli.common import add_config
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.history_file import write_history
-from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.past import read_past
+from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.state.history import read_past
 from bolusd.daemon.reports.trial import write_trial_report
 from bolusd.daemon.settings import load_settings
 

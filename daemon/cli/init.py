@@ -7,7 +7,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from bolusd.daemon.cli.common import DEFAULT_CONFIG, add_config
+from bolusd.daemon.cli.common import add_config
+from bolusd.daemon.client import DEFAULT_CONFIG
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import write_text
 from bolusd.daemon.settings import parse_settings

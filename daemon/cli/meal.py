@@ -4,10 +4,11 @@ import argparse
 import shlex
 from typing import Any
 
-from bolusd.daemon.cli.common import add_config, add_json, amount, show
+from bolusd.daemon.cli.common import add_config, add_json, show
 from bolusd.daemon.cli.show import decision_text
 from bolusd.daemon.client import ask
 from bolusd.daemon.settings import load_settings
+from bolusd.daemon.values import amount
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

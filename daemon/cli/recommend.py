@@ -6,12 +6,12 @@ from pathlib import Path
 
 from bolusd.daemon.cli.common import add_json, show
 from bolusd.daemon.cli.show import decision_text
-from bolusd.daemon.cli.values import moment, number_from
 from bolusd.daemon.dosing.decide import decide, decision_json
 from bolusd.daemon.dosing.model import load_model
 from bolusd.daemon.dosing.situation import situation_at
 from bolusd.daemon.history.history_file import read_history
 from bolusd.daemon.units import UNITS
+from bolusd.daemon.values import moment, number_from
 from bolusd.safety.limits import BOUNDS, Limits
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from bolusd.daemon.audit.replay import replay
 from bolusd.daemon.cli.common import add_config, add_json, show
 from bolusd.daemon.errors import Failure
-from bolusd.daemon.loop.journal import Journal
+from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import load_settings
 

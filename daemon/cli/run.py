@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bolusd.daemon.loop.service import run_daemon
+    from bolusd.daemon.loop.process.service import run_daemon
 
     settings = load_settings(args.config)
     handler = logging.StreamHandler()

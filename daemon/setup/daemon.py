@@ -12,8 +12,8 @@ from typing import Any
 from bolusd.daemon.client import ask, socket_address
 from bolusd.daemon.dosing.model import load_model
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.entries import Started
-from bolusd.daemon.loop.journal import Journal
+from bolusd.daemon.loop.journal.entries import Started
+from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import Settings
 from bolusd.daemon.setup.devices import judge, login_fault, reading_age

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Set
 from contextlib import ExitStack, closing
 
 from bolusd.daemon.daily import value_at
-from bolusd.daemon.loop.devices import make_cgm, make_pump
-from bolusd.daemon.loop.reasons import Hold
+from bolusd.daemon.loop.process.devices import make_cgm, make_pump
+from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.settings import Settings
 from bolusd.daemon.setup.finding import Finding, failed, ok, sentence, skipped, warning
 from bolusd.drivers.clock import Clock

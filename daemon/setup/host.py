@@ -9,11 +9,11 @@ from pathlib import Path
 
 from bolusd.daemon.daily import iso_time
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.alarms import LOW_DISK_BYTES
-from bolusd.daemon.loop.book import restore
-from bolusd.daemon.loop.journal import Journal, JournalDamaged
-from bolusd.daemon.loop.methods import starting_model
-from bolusd.daemon.loop.watch import CLOCK_STEP_S, EARLIEST_REAL_TIME_S
+from bolusd.daemon.loop.controller.alarms import LOW_DISK_BYTES
+from bolusd.daemon.loop.controller.methods import starting_model
+from bolusd.daemon.loop.controller.monitor import CLOCK_STEP_S, EARLIEST_REAL_TIME_S
+from bolusd.daemon.loop.journal.store import Journal, JournalDamaged
+from bolusd.daemon.loop.state.recorder import restore
 from bolusd.daemon.settings import Settings
 from bolusd.daemon.setup.finding import Finding, failed, ok, sentence, warning
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from bolusd.daemon.cli.common import DEFAULT_CONFIG
+from bolusd.daemon.client import DEFAULT_CONFIG
 
 USER = "bolusd"
 DATA_FOLDER = Path("/var/lib/bolusd")

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import available_timezones
 
-from bolusd.daemon.cli.values import number_from
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.units import UNITS
+from bolusd.daemon.values import number_from
 from bolusd.safety.limits import BOUNDS
 
 REGIONS = ("us", "worldwide")

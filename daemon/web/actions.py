@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bolusd.daemon.cli.common import amount
 from bolusd.daemon.client import ask
 from bolusd.daemon.errors import BadInput, Failure
+from bolusd.daemon.values import amount
 from bolusd.daemon.web.logins import Notice, Session
 
 # The daemon takes a repeat of any other as done already.

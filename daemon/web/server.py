@@ -9,8 +9,8 @@ from pathlib import Path
 from waitress.server import create_server
 
 from bolusd.daemon.errors import Failure
-from bolusd.daemon.loop.notify import notify
 from bolusd.daemon.settings import Settings
+from bolusd.daemon.watchdog import notify
 from bolusd.daemon.web.app import MAX_BODY_BYTES, create_app
 from bolusd.drivers.clock import SystemClock
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bolusd.daemon.dosing.model import Model, save_model
-from bolusd.daemon.loop.controller import Controller
-from bolusd.daemon.loop.devices import open_devices
-from bolusd.daemon.loop.journal import Journal
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.process.devices import open_devices
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.bench.folder import MODEL, write_settings
 from bolusd.hil.bench.stands import SerialStand

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from bolusd.daemon.client import ask
-from bolusd.daemon.loop.journal import Journal, Row
+from bolusd.daemon.loop.journal.store import Journal, Row
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.benchmark.figures import Figure, Series, Target
 from bolusd.hil.benchmark.footprint import MEMORY

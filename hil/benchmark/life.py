@@ -13,8 +13,8 @@ from bolusd.daemon.client import ask
 from bolusd.daemon.dosing.model import save_model
 from bolusd.daemon.errors import Failure
 from bolusd.daemon.learning.train import train
-from bolusd.daemon.loop.entries import Relearned
-from bolusd.daemon.loop.journal import Journal
+from bolusd.daemon.loop.journal.entries import Relearned
+from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.bench.day import SPEED
 from bolusd.hil.bench.folder import MODEL, write_settings

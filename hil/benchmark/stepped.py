@@ -8,9 +8,9 @@ import signal
 import sys
 from pathlib import Path
 
-from bolusd.daemon.loop.inbox import Inbox
-from bolusd.daemon.loop.relearning import Relearner
-from bolusd.daemon.loop.service import Service
+from bolusd.daemon.loop.process.inbox import Inbox
+from bolusd.daemon.loop.process.relearning import Relearner
+from bolusd.daemon.loop.process.service import Service
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.clock import VirtualClock
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.dosing.validation import BAND_SD
 from bolusd.daemon.learning.train import train
-from bolusd.daemon.loop.views import Json, case_json
+from bolusd.daemon.loop.controller.views import Json, case_json
 from bolusd.daemon.reports.metrics import glucose_metrics
 from bolusd.hil.bench.day import SpedUpRig, sped_up_rig
 from bolusd.hil.bench.wearer import fasting_adult

@@ -7,9 +7,10 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from bolusd.daemon.cli.common import add_json, amount
+from bolusd.daemon.cli.common import add_json
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.settings import load_settings
+from bolusd.daemon.values import amount
 from bolusd.hil.cli.wiring import add_wiring, broker_login, check_wiring
 from bolusd.hil.faults.live import Remote
 from bolusd.hil.faults.mix import episodes

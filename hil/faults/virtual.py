@@ -12,12 +12,12 @@ from typing import Any
 from bolusd.daemon.dosing.model import Model, save_model
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.learning.train import train
-from bolusd.daemon.loop.alarms import update_alarms
-from bolusd.daemon.loop.controller import Controller
-from bolusd.daemon.loop.entries import Entry
-from bolusd.daemon.loop.journal import Journal, JournalError
-from bolusd.daemon.loop.requests import Request, carry_out
-from bolusd.daemon.loop.views import View, case_json
+from bolusd.daemon.loop.controller.alarms import update_alarms
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.controller.requests import Request, carry_out
+from bolusd.daemon.loop.controller.views import View, case_json
+from bolusd.daemon.loop.journal.entries import Entry
+from bolusd.daemon.loop.journal.store import Journal, JournalError
 from bolusd.daemon.settings import load_settings
 from bolusd.drivers.device import BolusResult, Cgm, Pump
 from bolusd.hil.bench.wearer import fasting_adult
@@ -277,7 +277,7 @@ class VirtualBench(Bench):
                 case = controller.scheduled_meal(arguments["carbs_g"], arguments["id"])
                 return case_json(case, self.settings) if case else {}
             answer = carry_out(Request(command, "bench", **arguments), controller)
-            update_alarms(self.settings, controller.book, controller.watch)
+            update_alarms(self.settings, controller.recorder, controller.monitor)
             return answer
         raise Failure("the daemon did not answer, and may have acted")
 

@@ -13,10 +13,10 @@ from types import SimpleNamespace
 from bolusd.daemon.dosing import model
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.history_file import read_history, write_history
-from bolusd.daemon.loop import control
-from bolusd.daemon.loop.book import restore
-from bolusd.daemon.loop.entries import Attempt
-from bolusd.daemon.loop.journal import Journal, JournalError
+from bolusd.daemon.loop.journal.entries import Attempt
+from bolusd.daemon.loop.journal.store import Journal, JournalError
+from bolusd.daemon.loop.process import socket_server
+from bolusd.daemon.loop.state.recorder import restore
 from bolusd.daemon.settings import load_settings
 from bolusd.daemon.web.users import read_users
 from bolusd.drivers.device import CodecError
@@ -213,8 +213,8 @@ def control_requests(_folder):
     def parse(data):
         ours, theirs = socket.socketpair()
         with ours, theirs:
-            ours.sendall(data[: 2 * control.MAX_REQUEST_BYTES] + b"\n")
-            control._Handler(theirs, None, SimpleNamespace(answer=lambda request: {}))
+            ours.sendall(data[: 2 * socket_server.MAX_REQUEST_BYTES] + b"\n")
+            socket_server._Handler(theirs, None, SimpleNamespace(answer=lambda request: {}))
             if "error" in (reply := json.loads(ours.makefile().readline())):
                 raise BadInput(reply["error"])
 

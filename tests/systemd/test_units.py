@@ -5,8 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from bolusd.daemon.cli.common import DEFAULT_CONFIG
-from bolusd.daemon.client import ask
+from bolusd.daemon.client import DEFAULT_CONFIG, ask
 from bolusd.daemon.settings import load_settings
 from bolusd.daemon.setup import installed
 from bolusd.hil.devices.broker import Broker
@@ -84,7 +83,7 @@ def allowed_system_calls():
 DAEMON_THAT_RELEARNS = """
 import sys
 from bolusd.daemon.cli import main
-from bolusd.daemon.loop.relearning import Relearner
+from bolusd.daemon.loop.process.relearning import Relearner
 enter = Relearner.__init__
 Relearner.__init__ = lambda self, controller: (enter(self, controller), self.start())[0]
 sys.exit(main(sys.argv[1:]))

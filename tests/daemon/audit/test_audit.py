@@ -9,7 +9,7 @@ import pytest
 from bolusd.daemon.audit.replay import replay
 from bolusd.daemon.cli import main
 from bolusd.daemon.history.history_file import read_history
-from bolusd.daemon.loop.journal import Journal, Row
+from bolusd.daemon.loop.journal.store import Journal, Row
 from tests.daemon.audit.week import live
 from tests.daemon.loop.rig import Rig
 

@@ -3,9 +3,9 @@
 from datetime import datetime
 
 from bolusd.daemon.daily import utc_offset_s
-from bolusd.daemon.loop.controller import Controller
-from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.views import View, case_json
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.controller.views import View, case_json
+from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.settings import load_settings
 from bolusd.drivers.dexcom.cgm import DexcomCgm
 from bolusd.drivers.medtronic.pump import MedtronicPump

@@ -1,6 +1,6 @@
 import pytest
 
-from bolusd.daemon.loop.alarms import acknowledge
+from bolusd.daemon.loop.controller.alarms import acknowledge
 from bolusd.drivers.device import BolusResult
 from bolusd.safety.delivery import Reply
 from tests.daemon.loop.rig import Rig
@@ -15,7 +15,7 @@ def message(rig, code):
 )
 def test_an_acknowledged_low_sounds_again_as_it_deepens(tmp_path, mg_dl, raised):
     rig = Rig(tmp_path, mg_dl=60)
-    acknowledge(rig.controller.book, "low_glucose", "nurse")
+    acknowledge(rig.controller.recorder, "low_glucose", "nurse")
     rig.wait(30, mg_dl, step_min=10)
     assert rig.alarms() == raised
 
@@ -25,7 +25,7 @@ def test_acknowledging_one_uncovered_meal_hides_neither_the_next_nor_a_missed_of
     for name in ("lunch", "tea"):
         rig.meal(60, name)
         assert f"Meal {name} got no insulin" in message(rig, "uncovered_meal")
-        acknowledge(rig.controller.book, "uncovered_meal", "nurse")
+        acknowledge(rig.controller.recorder, "uncovered_meal", "nurse")
         assert "uncovered_meal" not in rig.alarms()
     rig.wait(20, 120, step_min=2)
     assert "has passed" in message(rig, "uncovered_meal")

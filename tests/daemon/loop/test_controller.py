@@ -1,9 +1,9 @@
 import pytest
 
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop import entries
-from bolusd.daemon.loop.alarms import acknowledge
-from bolusd.daemon.loop.journal import JournalError
+from bolusd.daemon.loop.controller.alarms import acknowledge
+from bolusd.daemon.loop.journal import entries
+from bolusd.daemon.loop.journal.store import JournalError
 from bolusd.safety.insulin import fraction_left
 from tests.daemon.loop.rig import Rig, codes
 
@@ -56,7 +56,7 @@ def test_a_cancelled_id_may_be_tried_again_and_is_not_food(rig):
     rig.controller.cancel(proposal["id"])
     assert rig.confirm(proposal)["status"] == "cancelled"
     again = rig.meal(50, "lunch")
-    assert rig.controller.ledger.cases[again["id"]].decided.situation.earlier_meals == ()
+    assert rig.controller.state.cases[again["id"]].decided.situation.earlier_meals == ()
     rig.confirm(again)
     assert rig.commanded_u() == [5]
 
@@ -105,9 +105,9 @@ def test_advise_mode_never_commands_and_counts_a_meal_once_it_is_dosed_by_hand(t
     advice = rig.meal(50)
     assert (advice["status"], advice["dose_u"]) == ("advised", 5)
     rig.confirm(advice)
-    assert (rig.commanded_u(), rig.controller.ledger.eaten) == ([], {})
+    assert (rig.commanded_u(), rig.controller.state.eaten) == ([], {})
     rig.controller.log(5, None)
-    assert [meal.carbs_g for meal in rig.controller.ledger.eaten.values()] == [50]
+    assert [meal.carbs_g for meal in rig.controller.state.eaten.values()] == [50]
 
 
 def test_auto_doses_at_once_but_asks_about_a_like_meal(auto):
@@ -169,7 +169,7 @@ def test_an_uncovered_meal_is_offered_once_and_waits_for_a_person(auto):
     auto.wait(6, mg_dl=95)
     (offer,) = auto.status()["proposals"]
     assert (offer["meal_id"], offer["source"], auto.commanded_u()) == (refusal["meal_id"], "second_offer", [])
-    situation = auto.controller.ledger.cases[offer["id"]].decided.situation
+    situation = auto.controller.state.cases[offer["id"]].decided.situation
     assert situation.snapshot.now_s - situation.meal.time_s == pytest.approx(16 * 60, abs=90)
     auto.wait(20, mg_dl=110)
     assert auto.status()["proposals"] == []
@@ -195,7 +195,7 @@ def test_an_uncovered_meal_is_withdrawn(auto, ending):
     else:
         auto.wait(125, mg_dl=80, step_min=5)
     auto.wait(20, mg_dl=110)
-    assert all(case.decided.source == "announced" for case in auto.controller.ledger.cases.values())
+    assert all(case.decided.source == "announced" for case in auto.controller.state.cases.values())
     assert "uncovered_meal" not in auto.alarms()
 
 
@@ -222,7 +222,7 @@ def test_a_crash_after_the_intent_is_never_resent_and_clears_on_proof(auto):
     assert auto.status()["iob_u"] == pytest.approx(5, abs=0.01)
     auto.wait(10)
     assert auto.meal(50, "lunch")["status"] == "not_delivered"
-    assert (auto.status()["iob_u"], auto.commanded_u(), auto.controller.ledger.eaten) == (0, [], {})
+    assert (auto.status()["iob_u"], auto.commanded_u(), auto.controller.state.eaten) == (0, [], {})
 
 
 def test_a_supervisor_settles_what_history_cannot_but_never_below_the_reservoirs_word(auto):
@@ -311,20 +311,20 @@ def test_an_alarm_stands_until_cleared_or_acknowledged(rig):
     rig.wait(5, mg_dl=60)
     rig.restart()
     assert "low_glucose" in rig.alarms()
-    acknowledge(rig.controller.book, "low_glucose", "nurse")
+    acknowledge(rig.controller.recorder, "low_glucose", "nurse")
     rig.restart()
     assert "low_glucose" not in rig.alarms()
     rig.wait(5, mg_dl=90)
     rig.wait(5, mg_dl=60)
     assert {"low_glucose", "falling_glucose"} <= rig.alarms()
     with pytest.raises(BadInput, match="no alarm"):
-        acknowledge(rig.controller.book, "pump_alarm", "nurse")
+        acknowledge(rig.controller.recorder, "pump_alarm", "nurse")
 
 
 def test_pump_and_disk_alarms(tmp_path, monkeypatch):
     rig = Rig(tmp_path)
     rig.pump.rewind(15_000)
-    monkeypatch.setattr("bolusd.daemon.loop.alarms.LOW_DISK_BYTES", 10**18)
+    monkeypatch.setattr("bolusd.daemon.loop.controller.alarms.LOW_DISK_BYTES", 10**18)
     rig.wait(4)
     assert rig.alarms() == {"pump_alarm", "low_reservoir", "disk_filling"}
 

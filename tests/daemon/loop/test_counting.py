@@ -68,7 +68,7 @@ def test_a_late_record_of_an_earlier_dose_cannot_hide_an_unsettled_one_from_a_re
     rig = Rig(tmp_path, mode="auto")
     rig.driver.bolus = lambda _: BolusResult(Reply.UNKNOWN, "lost")
     rig.meal(60, "first")
-    (first,) = (attempt.delivery for attempt in rig.controller.ledger.unsettled)
+    (first,) = (attempt.delivery for attempt in rig.controller.state.unsettled)
     rig.wait(70, step_min=10)
     rig.driver.bolus = lambda _: BolusResult(Reply.ACCEPTED)
     assert rig.meal(30, "second")["status"] == "sent"

@@ -4,9 +4,9 @@ from contextlib import closing
 import pytest
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.loop.book import restore
-from bolusd.daemon.loop.entries import Logged
-from bolusd.daemon.loop.journal import Journal, JournalDamaged, JournalError
+from bolusd.daemon.loop.journal.entries import Logged
+from bolusd.daemon.loop.journal.store import Journal, JournalDamaged, JournalError
+from bolusd.daemon.loop.state.recorder import restore
 from tests.daemon.loop.rig import Rig
 
 
@@ -81,10 +81,10 @@ def test_a_journal_removed_under_the_daemon_takes_no_more_entries(path):
             journal.append(0, Logged("tester", 1, None))
 
 
-def test_a_restart_rebuilds_the_same_ledger(tmp_path):
+def test_a_restart_rebuilds_the_same_state(tmp_path):
     rig = Rig(tmp_path, mode="auto")
     rig.meal(50)
     rig.controller.log(1, 15)
     rig.wait(20, mg_dl=60)
     rig.meal(30)
-    assert restore(rig.journal) == rig.controller.ledger
+    assert restore(rig.journal) == rig.controller.state

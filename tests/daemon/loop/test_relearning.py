@@ -8,8 +8,8 @@ import pytest
 
 from bolusd.daemon.audit.replay import replay
 from bolusd.daemon.dosing.model import load_model
-from bolusd.daemon.loop.entries import Relearned
-from bolusd.daemon.loop.relearning import Relearner
+from bolusd.daemon.loop.journal.entries import Relearned
+from bolusd.daemon.loop.process.relearning import Relearner
 from tests.daemon.loop.rig import Rig
 from tests.hil.bench.processes import wait_for
 

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from bolusd.daemon.client import ask
-from bolusd.daemon.loop.announcer import Announcer
-from bolusd.daemon.loop.views import View
+from bolusd.daemon.loop.controller.views import View
+from bolusd.daemon.loop.process.publisher import Publisher
 from bolusd.daemon.settings import load_settings
 from tests.daemon.loop.rig import Rig
 from tests.drivers.mqtt.bench import Bench
@@ -84,8 +84,8 @@ def test_remote_meals_are_off_by_default(bench, tmp_path):
 
 def test_an_alarm_is_published_once_as_it_starts_and_once_as_it_ends(tmp_path):
     rig, heard = Rig(tmp_path), []
-    announcer = Announcer(lambda *message: heard.append(message), View.of(rig.controller))
+    publisher = Publisher(lambda *message: heard.append(message), View.of(rig.controller))
     for mg_dl in (60, 60, 120, 120):
         rig.wait(6, mg_dl)
-        announcer.announce(View.of(rig.controller), rig.controller.ledger.revision, rig.host.now_s())
+        publisher.announce(View.of(rig.controller), rig.controller.state.revision, rig.host.now_s())
     assert [alarm["active"] for alarm in said(heard, "alarm", code="low_glucose")] == [True, False]

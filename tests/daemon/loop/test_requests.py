@@ -1,6 +1,6 @@
 import pytest
 
-from bolusd.daemon.loop.requests import Request
+from bolusd.daemon.loop.controller.requests import Request
 
 
 @pytest.mark.parametrize("text", ["\U0001f469\u200d\U0001f373 pasta", "60\u00a0g"])

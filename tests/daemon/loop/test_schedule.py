@@ -3,7 +3,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from bolusd.daemon.loop.schedule import due_meal_id
+from bolusd.daemon.loop.process.schedule import due_meal_id
 from bolusd.daemon.settings import ScheduledMeal
 
 

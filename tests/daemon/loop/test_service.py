@@ -13,8 +13,8 @@ from datetime import UTC, datetime
 import pytest
 
 from bolusd.daemon.client import ask
-from bolusd.daemon.loop.entries import Relearned
-from bolusd.daemon.loop.journal import Journal
+from bolusd.daemon.loop.journal.entries import Relearned
+from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.settings import load_settings
 from tests.hil.bench.processes import daemon, delivered_u, devices, status, stop, wait_for
 from tests.support import bolusd

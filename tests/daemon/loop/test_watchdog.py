@@ -16,7 +16,7 @@ WATCHDOG_S = 0.3
 HANGING = """
 import pathlib, sys, time
 from bolusd.daemon.cli import main
-from bolusd.daemon.loop.controller import Controller
+from bolusd.daemon.loop.controller.controller import Controller
 
 def tick(self, real=Controller.tick):
     while pathlib.Path("hang").exists():

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 from bolusd.daemon.cli import main
-from bolusd.daemon.loop.entries import Paused
-from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.reasons import Hold
+from bolusd.daemon.loop.journal.entries import Paused
+from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.settings import load_settings
 from bolusd.daemon.setup import host, installed
 from bolusd.daemon.setup.access import check_permissions, check_port

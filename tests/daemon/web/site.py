@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-from bolusd.daemon.loop.control import serve
-from bolusd.daemon.loop.requests import carry_out
-from bolusd.daemon.loop.views import View
+from bolusd.daemon.loop.controller.requests import carry_out
+from bolusd.daemon.loop.controller.views import View
+from bolusd.daemon.loop.process.socket_server import serve
 from bolusd.daemon.web.app import create_app
 from bolusd.daemon.web.users import hash_password, write_users
 from tests.daemon.loop.rig import Rig

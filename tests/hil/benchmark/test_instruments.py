@@ -6,8 +6,8 @@ from contextlib import closing
 import pytest
 
 from bolusd.daemon.errors import Failure
-from bolusd.daemon.loop.book import restore
-from bolusd.daemon.loop.journal import Journal
+from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.state.recorder import restore
 from bolusd.hil.benchmark import meters
 from bolusd.hil.benchmark.deciding import Search
 from bolusd.hil.benchmark.growth import lengthen
@@ -58,12 +58,12 @@ def test_a_lengthened_journal_is_one_chain_that_ends_as_it_did(tmp_path):
     rig = Rig(tmp_path)
     rig.confirm(rig.meal())
     rig.wait(28 * 60, step_min=240)  # more than start-up reads
-    count, ledger = rig.journal.last_row().seq, restore(rig.journal)
+    count, state = rig.journal.last_row().seq, restore(rig.journal)
     rig.journal.close()
     lengthen(rig.settings.journal, 3, 7 * 86400)
     with closing(Journal(rig.settings.journal)) as journal:
         rows = list(journal.rows())
-        assert restore(journal).readings == ledger.readings
+        assert restore(journal).readings == state.readings
     assert len(rows) == 3 * count
     assert rows[-count].time_s - rows[0].time_s == 14 * 86400
     assert all(row.follows(earlier) for row, earlier in zip(rows, [None, *rows], strict=False))

@@ -7,9 +7,9 @@ from contextlib import ExitStack
 import pytest
 
 from bolusd.daemon.cli import main
-from bolusd.daemon.cli.common import amount
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.settings import parse_settings
+from bolusd.daemon.values import amount
 from bolusd.drivers.device import CodecError
 from bolusd.drivers.medtronic.messages import Command
 from bolusd.drivers.mqtt.meal_codec import decode_meal, encode_meal

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pytest
 
-from bolusd.daemon.loop import watch
-from bolusd.daemon.loop.controller import Controller
-from bolusd.daemon.loop.entries import Attempt
-from bolusd.daemon.loop.journal import Journal
+from bolusd.daemon.loop.controller import monitor
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.journal.entries import Attempt
+from bolusd.daemon.loop.journal.store import Journal
 from bolusd.drivers.medtronic.pump import MedtronicPump
 from bolusd.drivers.mqtt.pump import MqttPump
 from bolusd.hil.cli import main
@@ -57,8 +57,8 @@ def skip_the_low_glucose_rule(patch):
 
 
 def forget_other_boluses(patch):
-    given = watch.insulin_given
-    patch(watch, "insulin_given", lambda ledger, *rest: given(replace(ledger, records={}), *rest))
+    given = monitor.insulin_given
+    patch(monitor, "insulin_given", lambda state, *rest: given(replace(state, records={}), *rest))
 
 
 def refuse_everything(patch):

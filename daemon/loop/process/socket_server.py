@@ -15,7 +15,7 @@ from typing import Any
 
 from bolusd.daemon.client import socket_address
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.requests import Request
+from bolusd.daemon.loop.controller.requests import Request
 from bolusd.daemon.plain import from_plain
 
 MAX_REQUEST_BYTES = 8192

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from bolusd.daemon.loop.basal import Basal
-from bolusd.daemon.loop.book import Book
-from bolusd.daemon.loop.entries import ReservoirChecked
-from bolusd.daemon.loop.ledger import LOOK_BACK_S
+from bolusd.daemon.loop.controller.basal import Basal
+from bolusd.daemon.loop.journal.entries import ReservoirChecked
+from bolusd.daemon.loop.state.recorder import Recorder
+from bolusd.daemon.loop.state.state import LOOK_BACK_S
 from bolusd.safety.pump import is_same_reservoir, mark_reservoir, unexplained_drop_mu
 from bolusd.safety.records import HOUR_S, MINUTE_S, PumpState
 
@@ -13,9 +13,9 @@ MARK_EVERY_S = 30 * MINUTE_S
 WOBBLE_MU = 100
 
 
-def compare_reservoir(book: Book, pump: PumpState, basal: Basal) -> bool:
+def compare_reservoir(recorder: Recorder, pump: PumpState, basal: Basal) -> bool:
     """Whether history explains the level. A drop stands until records explain it or a person settles it."""
-    mark, known = book.ledger.mark, book.ledger.reservoir
+    mark, known = recorder.state.mark, recorder.state.reservoir
     if mark is None or not is_same_reservoir(mark, pump) or pump.time_s - mark.time_s > LOOK_BACK_S - HOUR_S:
         return False
     found = ReservoirChecked(
@@ -31,21 +31,21 @@ def compare_reservoir(book: Book, pump: PumpState, basal: Basal) -> bool:
             found = replace(known, unexplained_mu=still_mu)
     change_mu = abs(found.unexplained_mu - known.unexplained_mu)
     if change_mu > WOBBLE_MU:
-        book.note(found)
+        recorder.note(found)
     return not found.unexplained_mu
 
 
-def renew_mark(book: Book, pump: PumpState, explained: bool) -> None:
+def renew_mark(recorder: Recorder, pump: PumpState, explained: bool) -> None:
     """Now and then, so that small errors in the basal do not add up to a drop."""
-    ledger = book.ledger
-    if ledger.reservoir.unexplained_mu or ledger.unsettled:
+    state = recorder.state
+    if state.reservoir.unexplained_mu or state.unsettled:
         return
     if (
-        not (explained and ledger.mark and pump.time_s - ledger.mark.time_s < MARK_EVERY_S)
-        or ledger.steps_since_mark_s
+        not (explained and state.mark and pump.time_s - state.mark.time_s < MARK_EVERY_S)
+        or state.steps_since_mark_s
     ):
-        set_mark(book, pump)
+        set_mark(recorder, pump)
 
 
-def set_mark(book: Book, pump: PumpState) -> None:
-    book.note(ReservoirChecked(mark=mark_reservoir(pump)))
+def set_mark(recorder: Recorder, pump: PumpState) -> None:
+    recorder.note(ReservoirChecked(mark=mark_reservoir(pump)))

@@ -1,11 +1,20 @@
-"""Checked types for the values of flags."""
+"""Checked types for what people type: in flags, on the page and at `init`."""
 
+import math
+import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
 
-from bolusd.daemon.cli.common import amount
+
+def amount(text: str) -> float:
+    """Plain digits only: Python would also read 1_5 as 15, and 1e2 is more likely a slip than 100."""
+    if not re.fullmatch(r"[0-9]+([.,][0-9]{0,2}|\.[0-9]+)?|\.[0-9]+", text.strip()):
+        raise ArgumentTypeError(f"{text!r} is not an amount; write it like 45 or 2.5")
+    if not math.isfinite(value := float(text.replace(",", "."))):
+        raise ArgumentTypeError("that amount is too large")
+    return value
 
 
 def moment(text: str) -> datetime:

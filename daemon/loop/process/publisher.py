@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from bolusd.daemon.loop.views import Json, View, case_json
+from bolusd.daemon.loop.controller.views import Json, View, case_json
 
 STATUS_EVERY_S = 60.0
 
 
-class Announcer:
+class Publisher:
     def __init__(self, publish: Callable[[str, Json], None], view: View) -> None:
         self._publish = publish
         self._statuses = {case.decided.id: case.status for case in view.cases}

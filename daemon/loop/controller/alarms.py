@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.loop.book import Book
-from bolusd.daemon.loop.entries import Alarm, Alarms, Source
-from bolusd.daemon.loop.ledger import Ledger
-from bolusd.daemon.loop.watch import Watch
+from bolusd.daemon.loop.controller.monitor import Monitor
+from bolusd.daemon.loop.journal.entries import Alarm, Alarms, Source
+from bolusd.daemon.loop.state.recorder import Recorder
+from bolusd.daemon.loop.state.state import State
 from bolusd.daemon.settings import Settings
 from bolusd.safety.delivery import Stage
 from bolusd.safety.gate import Snapshot, standing_refusals
@@ -46,19 +46,19 @@ ALARM_OF_REASON = {
 }
 
 
-def update_alarms(settings: Settings, book: Book, watch: Watch) -> None:
-    snapshot, ledger = watch.snapshot(), book.ledger
+def update_alarms(settings: Settings, recorder: Recorder, monitor: Monitor) -> None:
+    snapshot, state = monitor.snapshot(), recorder.state
     causes = dict(
         (
             *_gate_causes(settings, snapshot),
-            *_meal_causes(ledger),
-            *_missed_dose(ledger, snapshot),
-            *_supply_causes(settings, ledger, snapshot),
+            *_meal_causes(state),
+            *_missed_dose(state, snapshot),
+            *_supply_causes(settings, state, snapshot),
         )
     )
     before = {
         alarm.code: alarm
-        for alarm in ledger.alarms
+        for alarm in state.alarms
         if alarm.code not in ABOUT_ONE_MEAL or alarm.message == causes.get(alarm.code, alarm.message)
     }
     # A low does not end because the sensor falls silent or gives an error.
@@ -70,18 +70,18 @@ def update_alarms(settings: Settings, book: Book, watch: Watch) -> None:
         for code, message in causes.items()
     )
     if causes.keys() == before.keys():
-        ledger.alarms = alarms  # only the figures in the messages move, which is not worth a write
+        state.alarms = alarms  # only the figures in the messages move, which is not worth a write
         return
     for code in causes.keys() - before.keys():
         log.warning("alarm %s: %s", code, causes[code])
-    book.note(Alarms(alarms))
+    recorder.note(Alarms(alarms))
 
 
-def acknowledge(book: Book, code: str, by: str) -> None:
-    alarms = book.ledger.alarms
+def acknowledge(recorder: Recorder, code: str, by: str) -> None:
+    alarms = recorder.state.alarms
     if code not in (alarm.code for alarm in alarms):
         raise BadInput(f"there is no alarm {code!r}; `bolusd status` lists those that stand")
-    book.note(
+    recorder.note(
         Alarms(tuple(replace(alarm, acknowledged_by=by) if alarm.code == code else alarm for alarm in alarms))
     )
 
@@ -97,36 +97,36 @@ def _gate_causes(settings: Settings, snapshot: Snapshot) -> Iterator[tuple[str, 
             yield ALARM_OF_REASON[reason.code], reason.message
 
 
-def _meal_causes(ledger: Ledger) -> Iterator[tuple[str, str]]:
-    for attempt in ledger.unsettled:
+def _meal_causes(state: State) -> Iterator[tuple[str, str]]:
+    for attempt in state.unsettled:
         if attempt.delivery.stage is Stage.UNCERTAIN:
             dose_u = attempt.delivery.programmed_mu / MU_PER_U
             yield (
                 "uncertain_delivery",
                 f"The pump may or may not have given {dose_u:g} U. Do not repeat it; look at the pump.",
             )
-    if any(case.decided.source is Source.SCHEDULED for case in ledger.proposals):
+    if any(case.decided.source is Source.SCHEDULED for case in state.proposals):
         yield "scheduled_meal", "A scheduled meal is waiting. Confirm it if it is being eaten, or cancel it."
-    if uncovered := ledger.uncovered:
+    if uncovered := state.uncovered:
         what_next = (
             "Its one proposal has passed; to dose it, announce it again under that ID"
-            if uncovered.offered and not ledger.proposals
+            if uncovered.offered and not state.proposals
             else "It is proposed once more when glucose allows"
         )
         yield (
             "uncovered_meal",
             f"Meal {uncovered.meal_id} got no insulin. {what_next}. Cancel it if not eaten.",
         )
-    if any(case.decided.source is Source.SECOND_OFFER for case in ledger.proposals):
+    if any(case.decided.source is Source.SECOND_OFFER for case in state.proposals):
         yield (
             "second_offer",
             "The uncovered meal now has a proposal. Confirm it if the meal was eaten, or cancel it.",
         )
 
 
-def _missed_dose(ledger: Ledger, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
+def _missed_dose(state: State, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
     """The last command fell short, and no other bolus has come since."""
-    attempt = next(reversed(ledger.attempts.values()), None)
+    attempt = next(reversed(state.attempts.values()), None)
     if attempt is None or (delivery := attempt.delivery).counted_mu >= delivery.programmed_mu:
         return
     since = [dose for dose in snapshot.boluses if dose.time_s >= delivery.time_s - PUMP_CLOCK_ERROR_S]
@@ -135,11 +135,11 @@ def _missed_dose(ledger: Ledger, snapshot: Snapshot) -> Iterator[tuple[str, str]
         yield "missed_dose", f"Meal {attempt.meal_id} got {amounts}. Check the pump, and watch for a high."
 
 
-def _supply_causes(settings: Settings, ledger: Ledger, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
+def _supply_causes(settings: Settings, state: State, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
     pump = snapshot.rig.pump if snapshot.rig else None
     if pump and pump.reservoir_mu < settings.low_reservoir_u * MU_PER_U:
         yield "low_reservoir", f"The reservoir holds {pump.reservoir_mu / MU_PER_U:g} U. Refill it soon."
-    if any(snapshot.now_s - came_s < FUTURE_ALARM_S for came_s in ledger.set_aside.values()):
+    if any(snapshot.now_s - came_s < FUTURE_ALARM_S for came_s in state.set_aside.values()):
         yield "future_reading", "A CGM reading dated in the future was set aside. Check the clocks."
     try:
         free_bytes = shutil.disk_usage(settings.journal.parent).free

@@ -6,10 +6,10 @@ from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import iso_time
 from bolusd.daemon.dosing.decide import Decision, decision_json
-from bolusd.daemon.loop.case import Case
-from bolusd.daemon.loop.controller import VERSION, Controller
-from bolusd.daemon.loop.entries import Alarm, Status
-from bolusd.daemon.loop.ledger import Uncovered
+from bolusd.daemon.loop.controller.controller import VERSION, Controller
+from bolusd.daemon.loop.journal.entries import Alarm, Status
+from bolusd.daemon.loop.state.case import Case
+from bolusd.daemon.loop.state.state import Uncovered
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import Settings
 from bolusd.safety.gate import Snapshot, standing_refusals
@@ -83,16 +83,16 @@ class View:
 
     @classmethod
     def of(cls, controller: Controller) -> "View":
-        ledger, model = controller.ledger, controller.model
+        state, model = controller.state, controller.model
         return cls(
             controller.settings,
-            controller.watch.snapshot(),
+            controller.monitor.snapshot(),
             {"name": model.name if model else "calculator", "checksum": model.checksum if model else None},
-            ledger.paused_by is not None,
-            ledger.alarms,
-            tuple(replace(case) for case in ledger.cases.values()),
-            tuple(ledger.eaten.values()),
-            ledger.uncovered,
+            state.paused_by is not None,
+            state.alarms,
+            tuple(replace(case) for case in state.cases.values()),
+            tuple(state.eaten.values()),
+            state.uncovered,
         )
 
     def status(self, now_s: float) -> Json:

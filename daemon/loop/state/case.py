@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from bolusd.daemon.loop import entries
-from bolusd.daemon.loop.entries import Attempt, Decided, Status
-from bolusd.daemon.loop.reasons import outcome
+from bolusd.daemon.loop.journal import entries
+from bolusd.daemon.loop.journal.entries import Attempt, Decided, Status
+from bolusd.daemon.loop.state.reasons import outcome
 from bolusd.safety.delivery import Delivery, Stage
 from bolusd.safety.gate import Proposal
 from bolusd.safety.reasons import Reason

@@ -11,22 +11,22 @@ from typing import TYPE_CHECKING
 
 from bolusd.daemon.client import INTERRUPTING
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.alarms import update_alarms
-from bolusd.daemon.loop.announcer import Announcer
-from bolusd.daemon.loop.control import serve
-from bolusd.daemon.loop.controller import Controller
-from bolusd.daemon.loop.devices import open_devices
-from bolusd.daemon.loop.inbox import Inbox, Job
-from bolusd.daemon.loop.journal import Journal, JournalError
-from bolusd.daemon.loop.notify import longest_turn_s, notify
-from bolusd.daemon.loop.relearning import Relearner
-from bolusd.daemon.loop.requests import Request, carry_out
-from bolusd.daemon.loop.views import Json, View
+from bolusd.daemon.loop.controller.alarms import update_alarms
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.controller.requests import Request, carry_out
+from bolusd.daemon.loop.controller.views import Json, View
+from bolusd.daemon.loop.journal.store import Journal, JournalError
+from bolusd.daemon.loop.process.devices import open_devices
+from bolusd.daemon.loop.process.inbox import Inbox, Job
+from bolusd.daemon.loop.process.publisher import Publisher
+from bolusd.daemon.loop.process.relearning import Relearner
+from bolusd.daemon.loop.process.socket_server import serve
 from bolusd.daemon.settings import ScheduledMeal, Settings
+from bolusd.daemon.watchdog import longest_turn_s, notify
 from bolusd.drivers.clock import Clock, SystemClock
 
 if TYPE_CHECKING:
-    from bolusd.daemon.loop.schedule import Schedule
+    from bolusd.daemon.loop.process.schedule import Schedule
     from bolusd.drivers.mqtt.meal_codec import MealMessage
     from bolusd.drivers.mqtt.remote import Remote
 
@@ -49,7 +49,7 @@ class Service:
         self._idle_s = longest_turn_s(TURN_S)
         self._view: View | None = None
         self._remote: Remote | None = None
-        self._announcer: Announcer | None = None
+        self._publisher: Publisher | None = None
         self._controller: Controller
 
     def open_and_run(self) -> None:
@@ -82,21 +82,21 @@ class Service:
         self._controller, self._remote = controller, remote
         controller.is_interrupted = self._inbox.is_interrupted
         view = self._show()
-        self._announcer = Announcer(remote.publish, view) if remote else None
+        self._publisher = Publisher(remote.publish, view) if remote else None
         with closing(Relearner(controller)) as relearner, self._scheduled(relearner) as schedule:
             log.info("started in mode %s with the method %s", self._settings.mode, view.method["name"])
             notify("READY=1")
-            stepped_s = controller.ledger.stepped_s
+            stepped_s = controller.state.stepped_s
             while not self._inbox.closed:
                 self._turn(relearner)
-                if schedule and stepped_s != (stepped_s := controller.ledger.stepped_s):
+                if schedule and stepped_s != (stepped_s := controller.state.stepped_s):
                     schedule.rebuild()
                 notify("WATCHDOG=1")
             notify("STOPPING=1")
             # A pause or a pen dose that was already handed in still counts.
             while job := self._inbox.take(0):
                 self._do(job, refusal=None if job.interrupts else "the daemon is stopping")
-            controller.book.flush()
+            controller.recorder.flush()
             log.info("stopped")
 
     def turn_away_the_rest(self) -> None:
@@ -118,8 +118,8 @@ class Service:
 
     def _show(self) -> View:
         view = self._view = View.of(self._controller)
-        if self._announcer:
-            self._announcer.announce(view, self._controller.ledger.revision, self._clock.now_s())
+        if self._publisher:
+            self._publisher.announce(view, self._controller.state.revision, self._clock.now_s())
         return view
 
     def _do(self, job: Job, refusal: str | None) -> None:
@@ -128,7 +128,7 @@ class Service:
             if refusal:
                 raise Failure(f"{refusal}, so nothing was done")
             result = job.work()
-            update_alarms(self._settings, controller.book, controller.watch)
+            update_alarms(self._settings, controller.recorder, controller.monitor)
             self._show()  # before the answer, so that the asker's next `status` is current
             job.answer.set_result(result)
         except (BadInput, Failure) as error:
@@ -140,20 +140,20 @@ class Service:
                 job.answer.set_exception(Failure("the daemon failed, and may have acted. See its log."))
 
     def _remote_meal(self, meal: "MealMessage") -> Json:
-        known = set(self._controller.ledger.cases)
+        known = set(self._controller.state.cases)
         try:
             request = Request("meal", "mqtt", meal.id, meal.carbs_g, deadline_s=meal.deadline_s)
             result = carry_out(request, self._controller)
         except (ValueError, BadInput, Failure) as error:
             reason = {"code": "rejected", "message": str(error)}
             result = {"id": None, "meal_id": meal.id, "status": "refused", "dose_u": 0.0, "reasons": [reason]}
-        # The announcer publishes a new decision; a repeat or a rejection is answered here.
-        if self._remote and (result["id"] is None or self._controller.ledger.cases.keys() <= known):
+        # The publisher publishes a new decision; a repeat or a rejection is answered here.
+        if self._remote and (result["id"] is None or self._controller.state.cases.keys() <= known):
             self._remote.publish("decision", result)
         return result
 
     def _scheduled_meal(self, meal: ScheduledMeal) -> Json:
-        from bolusd.daemon.loop.schedule import due_meal_id
+        from bolusd.daemon.loop.process.schedule import due_meal_id
 
         if meal_id := due_meal_id(meal, self._clock.now_s(), self._settings.zone):
             self._controller.scheduled_meal(meal.carbs_g, meal_id)
@@ -177,7 +177,7 @@ class Service:
         if not jobs:
             yield None
             return
-        from bolusd.daemon.loop.schedule import Schedule
+        from bolusd.daemon.loop.process.schedule import Schedule
 
         with closing(Schedule(jobs, settings.zone)) as schedule:
             yield schedule

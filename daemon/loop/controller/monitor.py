@@ -1,4 +1,4 @@
-"""Reads the clock and the devices into the book, and takes snapshots for the gate."""
+"""Reads the clock and the devices into the recorder, and takes snapshots for the gate."""
 
 import logging
 from bisect import bisect_left
@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from bolusd.daemon.daily import utc_offset_s
 from bolusd.daemon.dosing.method import Situation
 from bolusd.daemon.dosing.situation import READINGS_S, between
-from bolusd.daemon.loop.basal import Basal
-from bolusd.daemon.loop.book import Book
-from bolusd.daemon.loop.doses import insulin_given
-from bolusd.daemon.loop.entries import CgmRead, ClockStepped, PumpRead
-from bolusd.daemon.loop.ledger import LOOK_BACK_S
-from bolusd.daemon.loop.reasons import Hold
-from bolusd.daemon.loop.reservoir import compare_reservoir, renew_mark
+from bolusd.daemon.loop.controller.basal import Basal
+from bolusd.daemon.loop.controller.reservoir import compare_reservoir, renew_mark
+from bolusd.daemon.loop.journal.entries import CgmRead, ClockStepped, PumpRead
+from bolusd.daemon.loop.state.insulin import insulin_given
+from bolusd.daemon.loop.state.reasons import Hold
+from bolusd.daemon.loop.state.recorder import Recorder
+from bolusd.daemon.loop.state.state import LOOK_BACK_S, SAME_TIME_S
 from bolusd.daemon.settings import Settings
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import Cgm, DeviceError, Pump
@@ -30,8 +30,6 @@ CGM_POLL_S = MINUTE_S
 PUMP_POLL_S = 3 * MINUTE_S
 BUSY_POLL_S = 10.0
 BACKFILL_S = 3 * HOUR_S
-# Ages from a device's own clock wobble by seconds from one read to the next.
-SAME_TIME_S = 30.0
 CLOCK_STEP_S = 20.0
 CLOCK_HOLD_S = 5 * MINUTE_S
 EARLIEST_REAL_TIME_S = 1_420_070_400.0  # 2015: a Pi with no clock of its own starts in 1970
@@ -61,15 +59,21 @@ class Poll:
         )
 
 
-class Watch:
-    def __init__(self, settings: Settings, book: Book, cgm: Cgm, pump: Pump, clock: Clock) -> None:
-        self._settings, self._book, self._cgm, self._pump, self._clock = settings, book, cgm, pump, clock
-        self._ledger = book.ledger
+class Monitor:
+    def __init__(self, settings: Settings, recorder: Recorder, cgm: Cgm, pump: Pump, clock: Clock) -> None:
+        self._settings, self._recorder, self._cgm, self._pump, self._clock = (
+            settings,
+            recorder,
+            cgm,
+            pump,
+            clock,
+        )
+        self._state = recorder.state
         self._offset_s = clock.now_s() - clock.monotonic_s()
         self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump")
         self.pump_state: PumpState | None = None
         # A clock that starts behind the journal has stepped back. Assuming no time passed keeps all insulin.
-        last = book.journal.last_row()
+        last = recorder.journal.last_row()
         if last and clock.now_s() < last.time_s - CLOCK_STEP_S:
             self._stepped(clock.now_s() - last.time_s)
 
@@ -102,41 +106,41 @@ class Watch:
                 poll.failed(error, self._clock.monotonic_s())
 
     def snapshot(self) -> Snapshot:
-        now_s, ledger = self._clock.now_s(), self._ledger
+        now_s, state = self._clock.now_s(), self._state
         acting_s = now_s - self._settings.limits.insulin_duration_h * HOUR_S
-        given = insulin_given(ledger, self.pump_state, now_s)
+        given = insulin_given(state, self.pump_state, now_s)
         basal = self._basal()
-        deliveries = tuple(attempt.delivery for attempt in ledger.attempts.values())
+        deliveries = tuple(attempt.delivery for attempt in state.attempts.values())
         # The pump's records are among the boluses already, and the journal need not hold them twice.
         pump = self.pump_state and replace(self.pump_state, boluses=(), temp_basals=(), scheduled_basal=())
         return Snapshot(
             now_s,
-            between(ledger.readings, now_s - READINGS_S, float("inf")),
+            between(state.readings, now_s - READINGS_S, float("inf")),
             tuple(item.dose for item in given),
             basal.extra(acting_s, now_s),
             tuple(item.meal for item in given if item.dose.time_s > now_s - LIKE_MEAL_S),
             Rig(
                 pump,
                 deliveries,
-                ledger.reservoir.unexplained_mu,
+                state.reservoir.unexplained_mu,
                 self._holds(now_s, basal.is_unknowable(acting_s)),
             ),
         )
 
     def situation(self, meal: Meal) -> Situation:
         snapshot, basal = self.snapshot(), self._basal()
-        eaten = tuple(sorted(self._ledger.eaten.values(), key=lambda earlier: earlier.time_s))
+        eaten = tuple(sorted(self._state.eaten.values(), key=lambda earlier: earlier.time_s))
         offset_s = utc_offset_s(snapshot.now_s, self._settings.zone)
         return Situation(snapshot, meal, eaten, basal.ran if basal.schedule else (), offset_s)
 
     def _holds(self, now_s: float, basal_is_unknowable: bool) -> tuple[Reason, ...]:
-        ledger = self._ledger
-        just_stepped = ledger.stepped_s is not None and now_s - ledger.stepped_s < CLOCK_HOLD_S
+        state = self._state
+        just_stepped = state.stepped_s is not None and now_s - state.stepped_s < CLOCK_HOLD_S
         findings = (
-            (ledger.paused_by is not None, Hold.PAUSED, ledger.paused_by),
+            (state.paused_by is not None, Hold.PAUSED, state.paused_by),
             (now_s < EARLIEST_REAL_TIME_S, Hold.CLOCK_UNSET, None),
             (just_stepped, Hold.CLOCK_STEPPED, None),
-            (self._book.fault, Hold.JOURNAL_FAILING, self._book.fault),
+            (self._recorder.fault, Hold.JOURNAL_FAILING, self._recorder.fault),
             (self.cgm_poll.fault, Hold.CGM_UNREACHABLE, self.cgm_poll.fault),
             (self.pump_poll.fault, Hold.PUMP_UNREACHABLE, self.pump_poll.fault),
             (basal_is_unknowable, Hold.BASAL_UNKNOWN, None),
@@ -149,7 +153,7 @@ class Watch:
 
     def _stepped(self, step_s: float) -> None:
         log.warning("the clock jumped by %+.0f s; dosing is held", step_s)
-        self._book.note(ClockStepped(step_s))
+        self._recorder.note(ClockStepped(step_s))
         self.pump_state = None
         self.cgm_poll.due_s = self.pump_poll.due_s = float("-inf")
 
@@ -159,19 +163,19 @@ class Watch:
 
     def _read_cgm(self) -> float:
         """Returns the seconds until the next read."""
-        now_s, known = self._clock.now_s(), self._ledger.readings
+        now_s, known = self._clock.now_s(), self._state.readings
         since_s = max(min(known[-1].time_s, now_s - BACKFILL_S) if known else 0, now_s - LOOK_BACK_S)
         readings = self._cgm.read(since_s)
         self._discard_if_stepped()
         now_s = self._clock.now_s()
-        new = [r for r in readings if r.time_s not in self._ledger.set_aside and not self._is_known(r)]
+        new = [r for r in readings if r.time_s not in self._state.set_aside and not self._is_known(r)]
         if new:
             future = tuple(reading for reading in new if is_future(reading, now_s))
-            self._book.note(CgmRead(tuple(reading for reading in new if reading not in future), future))
-        return CGM_POLL_S if self._ledger.readings else BUSY_POLL_S / 5
+            self._recorder.note(CgmRead(tuple(reading for reading in new if reading not in future), future))
+        return CGM_POLL_S if self._state.readings else BUSY_POLL_S / 5
 
     def _is_known(self, reading: Reading) -> bool:
-        near = between(self._ledger.readings, reading.time_s - SAME_TIME_S, reading.time_s + SAME_TIME_S)
+        near = between(self._state.readings, reading.time_s - SAME_TIME_S, reading.time_s + SAME_TIME_S)
         return any(other.mg_dl == reading.mg_dl for other in near)
 
     def _read_pump(self) -> float:
@@ -182,32 +186,32 @@ class Watch:
         basal = self._basal()
         news = PumpRead(pump.pump_id, self._changed_records(pump), self._new_basal(basal, pump))
         if news.boluses or news.basal:
-            self._book.note(news)
+            self._recorder.note(news)
         # A level read during a bolus or a refill, or dated by a doubtful clock, proves nothing either way.
         steady = self.clock_is_trusted and not (pump.bolusing or pump.alarm or pump.history_fault)
-        explained = steady and compare_reservoir(self._book, pump, basal)
+        explained = steady and compare_reservoir(self._recorder, pump, basal)
         self._settle(pump, explained)
         if steady:
-            renew_mark(self._book, pump, explained)
-        return BUSY_POLL_S if self._ledger.unsettled or pump.bolusing else PUMP_POLL_S
+            renew_mark(self._recorder, pump, explained)
+        return BUSY_POLL_S if self._state.unsettled or pump.bolusing else PUMP_POLL_S
 
     def _settle(self, pump: PumpState, reservoir_agrees: bool) -> None:
         # Late records wait their turn: start-up looks for an unsettled delivery in the newest such entry.
-        for attempt in self._ledger.unsettled or list(self._ledger.attempts.values()):
+        for attempt in self._state.unsettled or list(self._state.attempts.values()):
             delivery = after_pump_read(attempt.delivery, pump, reservoir_agrees)
             if delivery != attempt.delivery:
                 log.info("delivery %s is %s", delivery.command_id, delivery.stage)
-                self._book.note(replace(attempt, delivery=delivery))
+                self._recorder.note(replace(attempt, delivery=delivery))
 
     def _changed_records(self, pump: PumpState) -> tuple[PumpBolus, ...]:
         changed = []
         for record in pump.boluses:
             key = (pump.pump_id, record.key)
-            known = self._ledger.records.get(key)
+            known = self._state.records.get(key)
             if known is None:
                 changed.append(record)
             elif self.clock_is_trusted and (
-                key in self._ledger.misdated or abs(record.time_s - known.time_s) > 2 * MINUTE_S
+                key in self._state.misdated or abs(record.time_s - known.time_s) > 2 * MINUTE_S
             ):
                 changed.append(replace(record, delivered_mu=max(record.delivered_mu, known.delivered_mu)))
             elif record.delivered_mu > known.delivered_mu:
@@ -215,7 +219,7 @@ class Watch:
         return tuple(changed)
 
     def _new_basal(self, basal: Basal, pump: PumpState) -> tuple[BasalRate, ...]:
-        last = self._ledger.last_basal
+        last = self._state.last_basal
         if not basal.schedule or pump.history_fault:
             return ()
         first = bisect_left(basal.ran, last.time_s + SAME_TIME_S, key=lambda rate: rate.time_s) if last else 0

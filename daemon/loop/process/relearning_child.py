@@ -11,8 +11,8 @@ from zoneinfo import ZoneInfo
 
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.history.history_file import write_history
-from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.past import read_past
+from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.state.history import read_past
 
 LEARNER = "bolusd.daemon.learning.relearn"
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bolusd.daemon.loop.ledger import Ledger
+from bolusd.daemon.loop.state.state import State
 from bolusd.safety.delivery import RECORD_WAIT_S, is_record_of
 from bolusd.safety.records import MINUTE_S, MU_PER_U, Dose, Meal, PumpBolus, PumpState
 
@@ -21,12 +21,12 @@ class Given:
         return Meal(self.dose.time_s, self.carbs_g)
 
 
-def insulin_given(ledger: Ledger, pump: PumpState | None, now_s: float) -> list[Given]:
+def insulin_given(state: State, pump: PumpState | None, now_s: float) -> list[Given]:
     """Oldest first. Where two accounts of one bolus differ, the larger counts."""
-    records = dict(ledger.records)
-    given = [Given(dose) for dose in ledger.pen_doses]
+    records = dict(state.records)
+    given = [Given(dose) for dose in state.pen_doses]
     # Those with a record of their own go first, so that no other can claim it.
-    for attempt in sorted(ledger.attempts.values(), key=lambda a: a.delivery.record_key is None):
+    for attempt in sorted(state.attempts.values(), key=lambda a: a.delivery.record_key is None):
         delivery = attempt.delivery
         if delivery.record_key is not None:
             key = (delivery.pump_id, delivery.record_key)
@@ -40,7 +40,7 @@ def insulin_given(ledger: Ledger, pump: PumpState | None, now_s: float) -> list[
         time_s, dose_mu = delivery.time_s, delivery.counted_mu
         if record := records.pop(key, None):
             time_s, dose_mu = record.time_s, max(dose_mu, record.delivered_mu)
-        case = ledger.cases.get(delivery.command_id)
+        case = state.cases.get(delivery.command_id)
         given.append(Given(Dose(time_s, dose_mu / MU_PER_U), case.meal.carbs_g if case else None))
     for record in records.values():
         dose_mu = record.programmed_mu if _may_be_running(record, pump, now_s) else 0

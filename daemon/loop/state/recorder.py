@@ -1,22 +1,30 @@
-"""Keeps the ledger and the journal in step."""
+"""Keeps the state and the journal in step."""
 
 import logging
 from collections import deque
 from itertools import chain, pairwise
 
-from bolusd.daemon.loop.entries import Alarms, Attempt, ClockStepped, Entry, JournalFailed, Paused, Started
-from bolusd.daemon.loop.journal import Journal, JournalDamaged, JournalError, Row
-from bolusd.daemon.loop.ledger import MEMORY_S, Ledger
+from bolusd.daemon.loop.journal.entries import (
+    Alarms,
+    Attempt,
+    ClockStepped,
+    Entry,
+    JournalFailed,
+    Paused,
+    Started,
+)
+from bolusd.daemon.loop.journal.store import Journal, JournalDamaged, JournalError, Row
+from bolusd.daemon.loop.state.state import MEMORY_S, State
 from bolusd.drivers.clock import Clock
 from bolusd.safety.delivery import Stage
 
 log = logging.getLogger(__name__)
 
 
-class Book:
+class Recorder:
     def __init__(self, journal: Journal, clock: Clock) -> None:
         self.journal = journal
-        self.ledger = restore(journal)
+        self.state = restore(journal)
         self.fault: str | None = None  # while set, nothing may be dosed
         self._clock = clock
         self._backlog: deque[tuple[float, Entry]] = deque()
@@ -32,12 +40,12 @@ class Book:
         except JournalError as error:
             self._fail(error)
             raise
-        self.ledger.apply(now_s, entry)
+        self.state.apply(now_s, entry)
 
     def note(self, entry: Entry) -> None:
         """For a fact, which counts at once even if the disk takes it only later."""
         now_s = self._clock.now_s()
-        self.ledger.apply(now_s, entry)
+        self.state.apply(now_s, entry)
         self._backlog.append((now_s, entry))
         self.flush()
 
@@ -58,9 +66,9 @@ class Book:
         self.fault = str(error)
 
 
-def restore(journal: Journal) -> Ledger:
-    """Rebuild the ledger from the last day of running, however long the journal is."""
-    ledger = Ledger()
+def restore(journal: Journal) -> State:
+    """Rebuild the state from the last day of running, however long the journal is."""
+    state = State()
     recent = _recent(journal)
     journal.check_indexes()
     first_seq = recent[0][0].seq if recent else 0
@@ -69,10 +77,10 @@ def restore(journal: Journal) -> Ledger:
         if (row := journal.latest_row(kind)) and row.seq < first_seq:
             entry = journal.entry_in(row)
             if not isinstance(entry, Attempt) or entry.delivery.stage is not Stage.SETTLED:
-                ledger.apply(row.time_s, entry)
+                state.apply(row.time_s, entry)
     for row, entry in recent:
-        ledger.apply(row.time_s, entry)
-    return ledger
+        state.apply(row.time_s, entry)
+    return state
 
 
 def _recent(journal: Journal) -> list[tuple[Row, Entry]]:

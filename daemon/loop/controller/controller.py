@@ -8,16 +8,16 @@ from importlib.metadata import version
 from bolusd.daemon.dosing.decide import decide
 from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop import entries
-from bolusd.daemon.loop.alarms import update_alarms
-from bolusd.daemon.loop.book import Book
-from bolusd.daemon.loop.case import Case
-from bolusd.daemon.loop.entries import Attempt, Closed, Decided, Source, Status
-from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.methods import method_of, ratios_at, starting_model
-from bolusd.daemon.loop.reasons import Hold, Note
-from bolusd.daemon.loop.reservoir import set_mark
-from bolusd.daemon.loop.watch import Watch
+from bolusd.daemon.loop.controller.alarms import update_alarms
+from bolusd.daemon.loop.controller.methods import method_of, ratios_at, starting_model
+from bolusd.daemon.loop.controller.monitor import Monitor
+from bolusd.daemon.loop.controller.reservoir import set_mark
+from bolusd.daemon.loop.journal import entries
+from bolusd.daemon.loop.journal.entries import Attempt, Closed, Decided, Source, Status
+from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.state.case import Case
+from bolusd.daemon.loop.state.reasons import Hold, Note
+from bolusd.daemon.loop.state.recorder import Recorder
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import Settings
 from bolusd.drivers.clock import Clock
@@ -42,34 +42,34 @@ class Controller:
     def __init__(self, settings: Settings, journal: Journal, cgm: Cgm, pump: Pump, clock: Clock) -> None:
         self.settings, self.clock, self._pump = settings, clock, pump
         self.model = starting_model(settings)
-        self.book = Book(journal, clock)
-        self.ledger = self.book.ledger
-        self.watch = Watch(settings, self.book, cgm, pump, clock)
+        self.recorder = Recorder(journal, clock)
+        self.state = self.recorder.state
+        self.monitor = Monitor(settings, self.recorder, cgm, pump, clock)
         # Whether something that could forbid a dose is waiting behind the present request.
         self.is_interrupted: Callable[[], bool] = lambda: False
-        self.book.note(entries.Started(VERSION, to_plain(settings)))
+        self.recorder.note(entries.Started(VERSION, to_plain(settings)))
         if self.model:
             self.use_model(self.model)
-        for attempt in self.ledger.unsettled:
+        for attempt in self.state.unsettled:
             if attempt.delivery.stage is Stage.INTENT:
                 self._record_reply(attempt, BolusResult(Reply.UNKNOWN, "the daemon stopped while sending it"))
-        for case in self.ledger.proposals:
-            self.book.note(Closed(case.decided.id, Status.EXPIRED, Note.RESTARTED.reason()))
+        for case in self.state.proposals:
+            self.recorder.note(Closed(case.decided.id, Status.EXPIRED, Note.RESTARTED.reason()))
 
     def use_model(self, model: Model) -> None:
         """Its text goes into the journal first, so that every decision can be replayed."""
-        if self.book.journal.latest_row(entries.ModelStored, model.checksum) is None:
-            self.book.note(entries.ModelStored(model.checksum, model.text))
+        if self.recorder.journal.latest_row(entries.ModelStored, model.checksum) is None:
+            self.recorder.note(entries.ModelStored(model.checksum, model.text))
         self.model = model
 
     def tick(self) -> None:
         """Everything that happens unasked. Call it every few seconds."""
-        self.book.flush()
-        self.watch.read(only_if_due=True)
-        self.ledger.forget_old(self.clock.now_s(), self.watch.clock_is_trusted)
+        self.recorder.flush()
+        self.monitor.read(only_if_due=True)
+        self.state.forget_old(self.clock.now_s(), self.monitor.clock_is_trusted)
         self._close_lapsed()
         self._offer_again()
-        update_alarms(self.settings, self.book, self.watch)
+        update_alarms(self.settings, self.recorder, self.monitor)
 
     def meal(self, carbs_g: float | None, meal_id: str | None = None, by: str = "", note: str = "") -> Case:
         self._check_carbs(carbs_g)
@@ -82,14 +82,16 @@ class Controller:
 
     def scheduled_meal(self, carbs_g: float | None, meal_id: str) -> Case | None:
         """None if this one has come up before, as it does in a repeated hour."""
-        if self.book.journal.latest_row(entries.MealDue, meal_id) or self._earlier_answer(meal_id, carbs_g):
+        if self.recorder.journal.latest_row(entries.MealDue, meal_id) or self._earlier_answer(
+            meal_id, carbs_g
+        ):
             return None
-        self.book.commit(entries.MealDue(meal_id))
+        self.recorder.commit(entries.MealDue(meal_id))
         return self._propose(carbs_g, meal_id, Source.SCHEDULED, "schedule")
 
     def confirm(self, decision_id: str, by: str = "") -> Case:
         case = self._find(decision_id)
-        self.watch.check_clock()
+        self.monitor.check_clock()
         self._close_lapsed()
         if case.status is not Status.PROPOSED:
             return _with_reason(case, Note.ALREADY_CLOSED.reason())
@@ -98,17 +100,17 @@ class Controller:
 
     def cancel(self, decision_id: str, by: str = "") -> Case:
         """Withdraws a proposal, or an uncovered meal that was not eaten after all."""
-        case, uncovered = self._find(decision_id), self.ledger.uncovered
+        case, uncovered = self._find(decision_id), self.state.uncovered
         if case.status is not Status.PROPOSED and not (uncovered and uncovered.decision_id == decision_id):
             return _with_reason(case, Note.ALREADY_CLOSED.reason())
-        self.book.note(Closed(decision_id, Status.CANCELLED, Note.CANCELLED.reason(), by))
+        self.recorder.note(Closed(decision_id, Status.CANCELLED, Note.CANCELLED.reason(), by))
         return case
 
     def pause(self, by: str = "") -> None:
         self._note_or_warn(entries.Paused(True, by))
 
     def resume(self, by: str = "") -> None:
-        self.book.commit(entries.Paused(False, by))
+        self.recorder.commit(entries.Paused(False, by))
 
     def log(self, insulin_u: float | None, carbs_g: float | None, by: str = "", note: str = "") -> None:
         self._check_carbs(carbs_g)
@@ -116,7 +118,7 @@ class Controller:
             raise BadInput(f"logged insulin must be from 0 to {MAX_LOGGED_U:g} U")
         if not insulin_u and not carbs_g:
             raise BadInput("there is nothing to log: give insulin, carbohydrate or both")
-        self.watch.check_clock()
+        self.monitor.check_clock()
         self._note_or_warn(entries.Logged(by, insulin_u, carbs_g, note))
 
     def settle(self, delivered_u: float, by: str = "") -> float:
@@ -126,9 +128,9 @@ class Controller:
         """
         if not 0 <= delivered_u <= MAX_LOGGED_U:
             raise BadInput(f"the amount must be from 0 to {MAX_LOGGED_U:g} U")
-        self.watch.read()
-        attempt, pump = next(iter(self.ledger.unsettled), None), self.watch.pump_state
-        if attempt is None and not self.ledger.reservoir.unexplained_mu:
+        self.monitor.read()
+        attempt, pump = next(iter(self.state.unsettled), None), self.monitor.pump_state
+        if attempt is None and not self.state.reservoir.unexplained_mu:
             raise BadInput("nothing is waiting to be settled; record a pen dose with `bolusd log`")
         if (attempt and attempt.delivery.stage is Stage.SENT) or (pump and pump.bolusing):
             raise BadInput("the bolus may still be running or about to show in history; wait a few minutes")
@@ -137,26 +139,28 @@ class Controller:
             raise BadInput(
                 f"only {attempt.delivery.programmed_mu / MU_PER_U:g} U was commanded; check the amount"
             )
-        counted_mu = max(shown_mu, self.ledger.reservoir.unexplained_mu)
+        counted_mu = max(shown_mu, self.state.reservoir.unexplained_mu)
         # The surplus goes first: a crash in between then counts too much and not too little.
         if surplus_mu := counted_mu - (shown_mu if attempt else 0):
-            self.book.commit(
+            self.recorder.commit(
                 entries.Logged(by, surplus_mu / MU_PER_U, None, "missing from the pump's history")
             )
         if attempt:
-            self.book.commit(replace(attempt, delivery=after_supervisor(attempt.delivery, shown_mu), by=by))
-        if pump and not self.watch.pump_poll.fault:
-            set_mark(self.book, pump)
+            self.recorder.commit(
+                replace(attempt, delivery=after_supervisor(attempt.delivery, shown_mu), by=by)
+            )
+        if pump and not self.monitor.pump_poll.fault:
+            set_mark(self.recorder, pump)
         return counted_mu / MU_PER_U
 
     def _propose(
         self, carbs_g: float | None, meal_id: str | None, source: Source, by: str, note: str = ""
     ) -> Case:
-        self.watch.read()
+        self.monitor.read()
         self._close_lapsed()
-        uncovered = self.ledger.uncovered
+        uncovered = self.state.uncovered
         under_way = uncovered.meal if uncovered and uncovered.meal_id == meal_id else None
-        situation = self.watch.situation(Meal(self.clock.now_s(), carbs_g))
+        situation = self.monitor.situation(Meal(self.clock.now_s(), carbs_g))
         situation = replace(
             situation, meal=Meal(under_way.time_s if under_way else situation.snapshot.now_s, carbs_g)
         )
@@ -172,7 +176,7 @@ class Controller:
         elif uncovered:
             reasons = (*reasons, Note.EARLIER_UNCOVERED.reason(uncovered.meal_id))
         # The journal's head makes the ID unique even across journals, as a pump that remembers IDs needs.
-        head = self.book.journal.last_row()
+        head = self.recorder.journal.last_row()
         decision_id = f"{head.seq + 1}-{head.hash[:6]}" if head else "1"
         checksum = self.model.checksum if self.model else None
         decided = Decided(
@@ -180,33 +184,33 @@ class Controller:
             *(situation, self.settings.limits, checksum, ratios, VERSION),
             *(status, decision.request, decision.verdict, reasons, decision.forecast),
         )
-        self.book.commit(decided)
+        self.recorder.commit(decided)
         log.info("decision %s: %s, %g U, %s", decision_id, status, decision.dose_u, [r.code for r in reasons])
-        return self.ledger.cases[decision_id]
+        return self.state.cases[decision_id]
 
     def _deliver(self, case: Case, by: str, attended: bool) -> None:
         """The only way to the pump: a fresh snapshot, the gate, the intent on disk, one command."""
-        self.watch.read()
-        snapshot, pump, proposal = self.watch.snapshot(), self.watch.pump_state, case.proposal()
+        self.monitor.read()
+        snapshot, pump, proposal = self.monitor.snapshot(), self.monitor.pump_state, case.proposal()
         verdict, approval = gate.approve(proposal, snapshot, self.settings.limits)
         if verdict.needs_person and not attended:
             case.reasons = tuple(dict.fromkeys((*case.reasons, *verdict.reasons)))
             return
-        self.book.commit(entries.Confirmed(by, proposal, snapshot, self.settings.limits, verdict))
+        self.recorder.commit(entries.Confirmed(by, proposal, snapshot, self.settings.limits, verdict))
         if approval is None or pump is None:
             return
-        set_mark(self.book, pump)
+        set_mark(self.recorder, pump)
         if self.is_interrupted():
-            self.book.note(Closed(proposal.id, Status.REFUSED, Hold.INTERRUPTED.reason()))
+            self.recorder.note(Closed(proposal.id, Status.REFUSED, Hold.INTERRUPTED.reason()))
             return
         earlier_keys = tuple(mark_reservoir(pump).delivered_mu)
         delivery = Delivery(proposal.id, snapshot.now_s, approval.dose_mu, pump.pump_id, earlier_keys)
         intent = Attempt(case.decided.meal_id, delivery, by=by)
-        self.book.commit(intent)
+        self.recorder.commit(intent)
         result = self._pump.bolus(approval)
-        self.watch.check_clock()
-        self._record_reply(self.ledger.attempts[proposal.id], result)
-        self.watch.pump_poll.due_s = self.clock.monotonic_s()
+        self.monitor.check_clock()
+        self._record_reply(self.state.attempts[proposal.id], result)
+        self.monitor.pump_poll.due_s = self.clock.monotonic_s()
         self._close_lapsed()
 
     def _record_reply(self, intent: Attempt, result: BolusResult) -> None:
@@ -218,30 +222,30 @@ class Controller:
             result.reply,
             result.detail,
         )
-        self.book.note(replace(intent, delivery=delivery, detail=result.detail))
+        self.recorder.note(replace(intent, delivery=delivery, detail=result.detail))
 
     def _earlier_answer(self, meal_id: str, carbs_g: float | None) -> Case | None:
         """The decision that a repeated ID gets again, in place of a new one."""
-        attempt = self.book.journal.latest(Attempt, meal_id)
+        attempt = self.recorder.journal.latest(Attempt, meal_id)
         if attempt and attempt.delivery.was_commanded:
             return _with_reason(self._find(attempt.delivery.command_id), Note.REPEATED_ID.reason())
-        self.watch.check_clock()
+        self.monitor.check_clock()
         self._close_lapsed()
-        for case in self.ledger.proposals:
+        for case in self.state.proposals:
             if case.decided.meal_id == meal_id:
                 if case.meal.carbs_g == carbs_g:
                     return case
-                self.book.note(Closed(case.decided.id, Status.CANCELLED, Note.REPLACED.reason()))
+                self.recorder.note(Closed(case.decided.id, Status.CANCELLED, Note.REPLACED.reason()))
         return None
 
     def _find(self, decision_id: str) -> Case:
-        if case := self.ledger.cases.get(decision_id):
+        if case := self.state.cases.get(decision_id):
             return case
-        decided = self.book.journal.latest(Decided, decision_id) if decision_id else None
+        decided = self.recorder.journal.latest(Decided, decision_id) if decision_id else None
         if decided is None:
             raise BadInput(f"there is no decision {decision_id!r}; use the id that `bolusd meal` printed")
         case = Case.of(decided)
-        attempt = self.book.journal.latest(Attempt, decided.meal_id)
+        attempt = self.recorder.journal.latest(Attempt, decided.meal_id)
         if attempt and attempt.delivery.command_id == decision_id:
             case.follow(attempt)
         elif case.status is Status.PROPOSED:
@@ -249,22 +253,22 @@ class Controller:
         return case
 
     def _close_lapsed(self) -> None:
-        for case in self.ledger.proposals:
+        for case in self.state.proposals:
             if reason := gate.lapse(case.proposal(), self.clock.now_s(), self.settings.limits):
-                self.book.note(Closed(case.decided.id, Status.EXPIRED, reason))
+                self.recorder.note(Closed(case.decided.id, Status.EXPIRED, reason))
 
     def _offer_again(self) -> None:
-        uncovered, limits = self.ledger.uncovered, self.settings.limits
+        uncovered, limits = self.state.uncovered, self.settings.limits
         if uncovered is None or uncovered.offered:
             return
         # Twice: the one offer must not be spent on a state that a fresh read would overturn.
         for fresh in (False, True):
-            self.watch.read(only_if_due=not fresh)
-            snapshot = self.watch.snapshot()
+            self.monitor.read(only_if_due=not fresh)
+            snapshot = self.monitor.snapshot()
             trace = read_trace(snapshot.readings, snapshot.now_s, limits)
             if not allows_second_offer(trace) or gate.standing_refusals(trace, snapshot, limits):
                 return
-        if self.ledger.uncovered:
+        if self.state.uncovered:
             self._propose(uncovered.meal.carbs_g, uncovered.meal_id, Source.SECOND_OFFER, "bolusd")
 
     def _check_carbs(self, carbs_g: float | None) -> None:
@@ -272,10 +276,10 @@ class Controller:
             raise BadInput(Rule.CARBS_OUT_OF_BOUNDS.reason(self.settings.limits.max_carbs_g).message)
 
     def _note_or_warn(self, entry: entries.Entry) -> None:
-        self.book.note(entry)
-        if self.book.fault:
+        self.recorder.note(entry)
+        if self.recorder.fault:
             raise Failure(
-                f"this counts from now, so do not repeat it, but a restart would lose it: {self.book.fault}"
+                f"this counts from now, so do not repeat it, but a restart would lose it: {self.recorder.fault}"
             )
 
 

@@ -5,7 +5,7 @@ from bolusd.daemon.dosing.calculator import Calculator
 from bolusd.daemon.dosing.method import Method
 from bolusd.daemon.dosing.model import Model, load_model
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.loop.entries import Ratios
+from bolusd.daemon.loop.journal.entries import Ratios
 from bolusd.daemon.settings import Settings
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.loop.alarms import acknowledge
-from bolusd.daemon.loop.controller import Controller
-from bolusd.daemon.loop.views import Json, case_json
+from bolusd.daemon.loop.controller.alarms import acknowledge
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.controller.views import Json, case_json
 
 MAX_TEXT = {"id": 100, "note": 500, "by": 200}
 # Joiners in emoji and in Persian, and spaces that do not break. Python calls them unprintable.
@@ -59,7 +59,7 @@ def carry_out(request: Request, controller: Controller) -> Json:
         case Request(command="settle") if request.insulin_u is not None:
             result = {"counted_u": controller.settle(request.insulin_u, by)}
         case Request(command="acknowledge", id=str(code)):
-            acknowledge(controller.book, code, by)
+            acknowledge(controller.recorder, code, by)
             result = {"acknowledged": code}
         case _:
             raise BadInput(f"{request.command!r} is not a command, or lacks its argument")

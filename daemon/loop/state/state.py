@@ -3,10 +3,10 @@
 from bisect import insort
 from dataclasses import dataclass, field, replace
 
-from bolusd.daemon.loop import entries
-from bolusd.daemon.loop.case import Case
-from bolusd.daemon.loop.entries import Alarm, Attempt, Decided, Entry, Source, Status
-from bolusd.daemon.loop.reasons import UNCOVERING_CODES
+from bolusd.daemon.loop.journal import entries
+from bolusd.daemon.loop.journal.entries import Alarm, Attempt, Decided, Entry, Source, Status
+from bolusd.daemon.loop.state.case import Case
+from bolusd.daemon.loop.state.reasons import UNCOVERING_CODES
 from bolusd.safety.delivery import Stage
 from bolusd.safety.limits import OFFER_AGAIN_S
 from bolusd.safety.pump import ReservoirMark
@@ -15,6 +15,8 @@ from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Dose, Meal, PumpB
 LOOK_BACK_S = 24 * HOUR_S
 # Longer than the devices are asked for, so that a record is never taken for new a second time.
 MEMORY_S = LOOK_BACK_S + 2 * HOUR_S
+# Ages from a device's own clock wobble by seconds from one read to the next.
+SAME_TIME_S = 30.0
 # In `advise` mode, a meal counts as eaten once the person gives a bolus this soon after the advice.
 ADVICE_TAKEN_S = 30 * MINUTE_S
 
@@ -30,7 +32,7 @@ class Uncovered:
 
 
 @dataclass(slots=True)
-class Ledger:
+class State:
     readings: list[Reading] = field(default_factory=list)
     set_aside: dict[float, float] = field(default_factory=dict)  # from a reading's time to when it came
     records: dict[tuple[str, str], PumpBolus] = field(default_factory=dict)  # by pump and key

@@ -8,12 +8,11 @@ from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import utc_offset_s
 from bolusd.daemon.history.records import History
-from bolusd.daemon.loop import entries
-from bolusd.daemon.loop.case import Case
-from bolusd.daemon.loop.doses import insulin_given
-from bolusd.daemon.loop.journal import Journal
-from bolusd.daemon.loop.ledger import Ledger
-from bolusd.daemon.loop.watch import SAME_TIME_S
+from bolusd.daemon.loop.journal import entries
+from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.state.case import Case
+from bolusd.daemon.loop.state.insulin import insulin_given
+from bolusd.daemon.loop.state.state import SAME_TIME_S, State
 from bolusd.safety.records import BasalRate, Reading
 
 _time_s = attrgetter("time_s")
@@ -27,7 +26,7 @@ class Past:
 
 def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) -> Past:
     """Everything at the time it was journalled with. A delivery that is still uncertain counts in full."""
-    ledger = Ledger()
+    state = State()
     readings: list[Reading] = []
     basal: dict[float, BasalRate] = {}
     for row in journal.rows(after_seq=0 if since_s is None else _last_seq_before(journal, since_s)):
@@ -35,15 +34,15 @@ def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) ->
         if isinstance(entry, entries.CgmRead):
             readings += entry.readings
         elif not isinstance(entry, entries.ClockStepped):
-            ledger.apply(row.time_s, entry)
+            state.apply(row.time_s, entry)
         if isinstance(entry, entries.PumpRead):
             basal |= {rate.time_s: rate for rate in entry.basal}
-    boluses = tuple(item.dose for item in insulin_given(ledger, None, math.inf))
-    meals = tuple(sorted(ledger.eaten.values(), key=_time_s))
+    boluses = tuple(item.dose for item in insulin_given(state, None, math.inf))
+    meals = tuple(sorted(state.eaten.values(), key=_time_s))
     rates = tuple(sorted(basal.values(), key=_time_s))
     offsets = _offset_changes(sorted(map(_time_s, (*readings, *boluses, *meals, *rates))), zone)
     history = History(tuple(_each_once(readings)), boluses, meals, rates, tuple(offsets))
-    return Past(history, tuple(ledger.cases.values()))
+    return Past(history, tuple(state.cases.values()))
 
 
 def _last_seq_before(journal: Journal, time_s: float) -> int:

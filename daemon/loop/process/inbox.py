@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 
 from bolusd.daemon.errors import Failure
-from bolusd.daemon.loop.views import Json
+from bolusd.daemon.loop.controller.views import Json
 
 MAX_JOBS = 100
 # Whoever asked may have given up and dosed by other means.

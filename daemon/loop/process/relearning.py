@@ -10,8 +10,8 @@ from pathlib import Path
 
 from bolusd.daemon.dosing.model import load_model, save_model
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.controller import Controller
-from bolusd.daemon.loop.entries import Relearned
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.journal.entries import Relearned
 from bolusd.safety.records import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,12 @@ class Relearner:
                 (self._folder / "answer").open("wb") as answer,
                 (self._folder / "errors").open("wb") as errors,
             ):
-                command = [sys.executable, "-m", "bolusd.daemon.loop.relearning_child", *map(str, words)]
+                command = [
+                    sys.executable,
+                    "-m",
+                    "bolusd.daemon.loop.process.relearning_child",
+                    *map(str, words),
+                ]
                 self._child = subprocess.Popen(
                     command, stdin=subprocess.DEVNULL, stdout=answer, stderr=errors
                 )
@@ -83,7 +88,7 @@ class Relearner:
         if old is None or load_model(path).checksum != old.checksum:
             raise Failure(f"{path} was replaced by hand, and is left for the next start")
         save_model(old, path.with_stem(f"{path.stem}-{old.checksum[:8]}"))
-        controller.book.commit(Relearned(message, old.checksum, new.checksum))
+        controller.recorder.commit(Relearned(message, old.checksum, new.checksum))
         save_model(new, path)
         controller.use_model(new)
         log.info("a new model is in use: %s", message)
@@ -92,5 +97,5 @@ class Relearner:
     def _keep_old(self, message: str) -> None:
         model = self._controller.model
         log.info("the model stays: %s", message)
-        self._controller.book.note(Relearned(message, model.checksum if model else "", None))
+        self._controller.recorder.note(Relearned(message, model.checksum if model else "", None))
         self.close()

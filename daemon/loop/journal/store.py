@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast, get_args
 
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.entries import Entry, key_of
+from bolusd.daemon.loop.journal.entries import Entry, key_of
 from bolusd.daemon.plain import from_plain, to_plain
 
 FORMAT_VERSION = 1

@@ -1,0 +1,1 @@
+"""What is stored: the kinds of entry, and the SQLite file that holds them."""

@@ -1,0 +1,1 @@
+"""The daemon as a process: its queue, socket, schedule and child processes."""

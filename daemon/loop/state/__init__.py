@@ -1,0 +1,1 @@
+"""What the daemon knows, worked out from the journal's entries in their order."""
