@@ -37,8 +37,8 @@ def situation_at(
     # A huge bolus may have been given. A negative one, or an impossible meal, would enlarge the dose.
     boluses = tuple(bolus for bolus in between(history.boluses, start_s, now_s) if not bolus.units <= 0)
     meals = between(history.meals, start_s, now_s)
-    basal = _in_force(history.basal, start_s, now_s)
-    schedule = _median_basal(history.basal, now_s) if basal_schedule is None else basal_schedule
+    basal = in_force(history.basal, start_s, now_s)
+    schedule = median_basal(history.basal, now_s) if basal_schedule is None else basal_schedule
     snapshot = Snapshot(
         now_s,
         _recent_readings(history.readings, now_s),
@@ -61,7 +61,7 @@ def is_plausible(meal: Meal) -> bool:
     return meal.carbs_g is None or 0 < meal.carbs_g <= MAX_MEAL_G
 
 
-def _in_force(events: Sequence[Event], start_s: float, end_s: float) -> tuple[Event, ...]:
+def in_force(events: Sequence[Event], start_s: float, end_s: float) -> tuple[Event, ...]:
     """As `between`, with the last one before the start."""
     first = max(bisect_right(events, start_s, key=_time_s) - 1, 0)
     return tuple(events[first : bisect_right(events, end_s, key=_time_s)])
@@ -69,13 +69,13 @@ def _in_force(events: Sequence[Event], start_s: float, end_s: float) -> tuple[Ev
 
 def _recent_readings(readings: Sequence[Reading], now_s: float) -> tuple[Reading, ...]:
     # After a long gap the last reading still tells the gate how long it has been.
-    return between(readings, now_s - READINGS_S, now_s) or _in_force(readings, now_s, now_s)
+    return between(readings, now_s - READINGS_S, now_s) or in_force(readings, now_s, now_s)
 
 
-def _median_basal(rates: Sequence[BasalRate], now_s: float) -> tuple[BasalRate, ...]:
+def median_basal(rates: Sequence[BasalRate], now_s: float) -> tuple[BasalRate, ...]:
     """The median rate of recent weeks, as a schedule. By time, as a loop writes many brief rates."""
     start_s = now_s - USUAL_BASAL_S
-    rates = _in_force(rates, start_s, now_s)
+    rates = in_force(rates, start_s, now_s)
     if not rates:
         return ()
     ends_s = (*map(_time_s, rates[1:]), now_s)

@@ -15,6 +15,11 @@ COMMANDS = dict(
     [
         _command("demo", "Learn from a simulated week, then dose a day of meals.", ""),
         _command("devices", "Run an emulated CGM and pump in real time.", "--dir bench"),
+        _command(
+            "lockstep",
+            "Run the controller on a clock that another program moves.",
+            "--config bolusd.toml --history history.csv",
+        ),
         _command("study", "Compare the dosing methods on virtual patients.", "--seeds 2 --report study.html"),
         _command("pool", "Pool the figures of `bolusd advise` over people.", "anna.csv ben.csv"),
         _command("faults", "Try the daemon against faults.", "--meals 100 --seed 1"),

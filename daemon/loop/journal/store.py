@@ -10,6 +10,7 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast, get_args
 
@@ -68,9 +69,21 @@ class Row(NamedTuple):
         return self.seq == (previous.seq if previous else 0) + 1 and self.hash == self.hash_after(previous)
 
 
+class Keeping(Enum):
+    """Only the bench may keep a journal less safely than synced; no setting can."""
+
+    SYNCED = auto()
+    UNSYNCED = auto()
+    IN_MEMORY = auto()
+
+
 class Journal:
-    def __init__(self, path: Path, *, create: bool = False) -> None:
+    def __init__(self, path: Path, *, create: bool = False, keeping: Keeping = Keeping.SYNCED) -> None:
         self.path = path
+        if keeping is Keeping.IN_MEMORY:
+            self._db = sqlite3.connect(":memory:", isolation_level=None)
+            self._db.executescript(SCHEMA)
+            return
         if create and not path.exists():
             _create(path)
         if not path.is_file():
@@ -81,7 +94,7 @@ class Journal:
         try:
             self._check_format()
             self._query("PRAGMA journal_mode = TRUNCATE")
-            self._query("PRAGMA synchronous = EXTRA")
+            self._query(f"PRAGMA synchronous = {'EXTRA' if keeping is Keeping.SYNCED else 'OFF'}")
             self._query("PRAGMA cache_size = -256")
         except Exception:
             self.close()

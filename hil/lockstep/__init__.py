@@ -1,0 +1,1 @@
+"""The real controller, gate and journal on a clock that the caller moves."""

@@ -1,0 +1,122 @@
+"""The controller with an instant sensor and pump, stepped from within one process."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from operator import itemgetter
+
+from bolusd.daemon.dosing.model import Model
+from bolusd.daemon.dosing.situation import between, in_force, is_plausible, median_basal
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.history.records import History
+from bolusd.daemon.loop.controller.alarms import update_alarms
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.controller.methods import starting_model
+from bolusd.daemon.loop.controller.requests import carry_out
+from bolusd.daemon.loop.controller.views import Json, View
+from bolusd.daemon.loop.journal.entries import Logged
+from bolusd.daemon.loop.journal.store import Journal, Keeping
+from bolusd.daemon.loop.state.state import LOOK_BACK_S
+from bolusd.daemon.settings import Settings
+from bolusd.hil.clock import VirtualClock
+from bolusd.hil.lockstep.commands import request_of
+from bolusd.hil.lockstep.devices import InstantCgm, InstantPump
+from bolusd.safety.records import Reading
+
+BY = "lockstep"
+
+
+class Lockstep:
+    """Starts at the history's last reading, knowing its last day. `model` stands in for the settings' file."""
+
+    def __init__(
+        self, settings: Settings, history: History, model: Model | None = None, *, in_memory: bool = False
+    ) -> None:
+        if not history.readings:
+            raise BadInput("the history has no glucose reading, so the clock has nowhere to start")
+        if not in_memory and (settings.journal.exists() or settings.journal.is_symlink()):
+            raise BadInput(f"there is already a journal at {settings.journal}. Move it, or name another.")
+        now_s = history.readings[-1].time_s
+        start_s = now_s - LOOK_BACK_S
+        self.settings, self._model = settings, model or starting_model(settings)
+        self.clock = VirtualClock(now_s)
+        self.cgm = InstantCgm(between(history.readings, start_s, now_s))
+        usual = median_basal(history.basal, now_s)
+        basal_u_per_h = settings.basal_u_per_h
+        if basal_u_per_h is None and usual:
+            basal_u_per_h = usual[0].u_per_h
+        self.pump = InstantPump(self.clock, basal_u_per_h, settings.zone)
+        rates = in_force(history.basal, start_s, now_s)
+        self.pump.ran_before([replace(rate, time_s=max(rate.time_s, start_s)) for rate in rates])
+        self.journal = Journal(
+            settings.journal, create=True, keeping=Keeping.IN_MEMORY if in_memory else Keeping.UNSYNCED
+        )
+        for time_s, entry in _logged(history, start_s, now_s):
+            self.journal.append(time_s, entry)
+        self.restart()
+
+    def restart(self) -> None:
+        """A new controller that knows only the journal, as after a crash."""
+        self.controller = Controller(self.settings, self.journal, self.cgm, self.pump, self.clock)
+        if self._model:
+            self.controller.use_model(self._model)
+        self.turn()
+
+    def close(self) -> None:
+        self.journal.close()
+
+    def advance(self, time_s: float, mg_dl: float | None = None) -> None:
+        self.move(time_s, mg_dl)
+        self.turn()
+
+    def move(self, time_s: float, mg_dl: float | None = None) -> None:
+        """Moves the clock without turning the loop. Without glucose the sensor is silent."""
+        # A microsecond's slack, as the clock adds up floats.
+        if not (step_s := time_s - self.clock.now_s()) >= -1e-6:
+            raise BadInput(f"time cannot go back, and this is {-step_s:g} s before the clock")
+        self.clock.advance(max(step_s, 0))
+        if mg_dl is not None:
+            self.cgm.readings.append(Reading(self.clock.now_s(), mg_dl))
+
+    def turn(self) -> None:
+        """One turn of the daemon's loop. Both devices are read, however short the step was."""
+        monitor = self.controller.monitor
+        monitor.cgm_poll.due_s = monitor.pump_poll.due_s = -math.inf
+        self.controller.tick()
+        if self.settings.meals:
+            self._propose_scheduled_meals()
+
+    def run(self, words: Sequence[str]) -> Json:
+        """What the command prints with `--json`. Raises BadInput for its exit 2, and Failure for its exit 1."""
+        request = request_of(words, BY)
+        if request.command == "status":
+            return self.status()
+        result = carry_out(request, self.controller)
+        # As in the daemon, whose loop turns straight after each request.
+        update_alarms(self.settings, self.controller.recorder, self.controller.monitor)
+        self.controller.tick()
+        return result
+
+    def status(self) -> Json:
+        return View.of(self.controller).status(self.clock.now_s())
+
+    def _propose_scheduled_meals(self) -> None:
+        from bolusd.daemon.loop.process.schedule import due_meal_id
+
+        for meal in self.settings.meals:
+            if meal_id := due_meal_id(meal, self.clock.now_s(), self.settings.zone):
+                self.controller.scheduled_meal(meal.carbs_g, meal_id)
+        update_alarms(self.settings, self.controller.recorder, self.controller.monitor)
+
+
+def _logged(history: History, start_s: float, end_s: float) -> Iterator[tuple[float, Logged]]:
+    """The history's boluses and meals, as if each had been logged at its time."""
+    boluses = [bolus for bolus in between(history.boluses, start_s, end_s) if bolus.units > 0]
+    meals = filter(is_plausible, between(history.meals, start_s, end_s))
+    events: list[tuple[float, Logged]] = []
+    for meal in meals:
+        with_it = [bolus for bolus in boluses if bolus.time_s == meal.time_s]
+        boluses = [bolus for bolus in boluses if bolus not in with_it]
+        events.append((meal.time_s, Logged("history", sum(b.units for b in with_it) or None, meal.carbs_g)))
+    events += [(bolus.time_s, Logged("history", bolus.units, None)) for bolus in boluses]
+    yield from sorted(events, key=itemgetter(0))
