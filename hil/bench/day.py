@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bolusd.daemon.dosing.model import Model, save_model
-from bolusd.daemon.loop.controller.controller import Controller
-from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.loop.process.devices import open_devices
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.bench.folder import MODEL, write_settings
@@ -15,6 +13,7 @@ from bolusd.hil.bench.stands import SerialStand
 from bolusd.hil.bench.wearer import Wearer
 from bolusd.hil.clock import VirtualClock
 from bolusd.hil.patients.patient import VirtualPatient
+from bolusd.hil.stepped import SteppedDaemon
 from bolusd.safety.records import MINUTE_S
 
 SPEED = 1e5
@@ -27,14 +26,14 @@ class SpedUpRig:
     clock: VirtualClock
     wearer: Wearer
     stand: SerialStand
-    controller: Controller
+    daemon: SteppedDaemon
 
     def live_until(self, time_s: float) -> None:
         while self.clock.now_s() < time_s:
             self.clock.advance(MINUTE_S)
             self.stand.show(self.wearer.live())
             if self.clock.monotonic_s() % TICK_EVERY_S == 0 or self.clock.now_s() >= time_s:
-                self.controller.tick()
+                self.daemon.turn()
 
 
 @contextmanager
@@ -46,8 +45,7 @@ def sped_up_rig(folder: Path, patient: VirtualPatient, model: Model) -> Iterator
         stand = SerialStand(stack, folder, wearer.pump, clock, speed=SPEED)
         stand.show(wearer.live())
         settings = load_settings(write_settings(folder, wearer, stand.tables))
-        journal = stack.enter_context(closing(Journal(settings.journal, create=True)))
         devices = stack.enter_context(open_devices(settings, clock))
-        controller = Controller(settings, journal, devices.cgm, devices.pump, clock)
-        controller.tick()
-        yield SpedUpRig(clock, wearer, stand, controller)
+        daemon = stack.enter_context(closing(SteppedDaemon(settings, clock, devices.cgm, devices.pump)))
+        daemon.turn()
+        yield SpedUpRig(clock, wearer, stand, daemon)

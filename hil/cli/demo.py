@@ -6,12 +6,13 @@ import textwrap
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.dosing.validation import BAND_SD
 from bolusd.daemon.learning.train import train
-from bolusd.daemon.loop.controller.views import Json, case_json
+from bolusd.daemon.loop.controller.requests import Request
+from bolusd.daemon.loop.controller.views import Json
 from bolusd.daemon.reports.metrics import glucose_metrics
 from bolusd.hil.bench.day import SpedUpRig, sped_up_rig
 from bolusd.hil.bench.wearer import fasting_adult
@@ -76,10 +77,9 @@ def _learn(patient: VirtualPatient) -> Model:
 
 
 def _meal(rig: SpedUpRig, announcement: Announcement) -> None:
-    controller, now_s = rig.controller, rig.clock.now_s()
-    case = controller.meal(announcement.carbs_g, by="demo")
-    decision = case_json(case, controller.settings)
-    glucose = case.decided.situation.snapshot.readings[-1].mg_dl
+    now_s = rig.clock.now_s()
+    decision = _ask(rig, "meal", carbs_g=announcement.carbs_g)
+    glucose = _ask(rig, "status")["glucose"]["mg_dl"]
     print(f"\n  {_clock_time(now_s)}  {announcement.name}: {announcement.carbs_g:g} g")
     _say(f"Glucose {glucose:.0f} mg/dL, insulin on board {decision['iob_u']:.1f} U.")
     if announcement.eaten:
@@ -97,15 +97,19 @@ def _meal(rig: SpedUpRig, announcement: Announcement) -> None:
     if announcement.loses_ack:
         rig.stand.arm(PumpFault.LOST_BOLUS_ACK)
         _say("The bench now makes the radio lose the pump's acknowledgement.")
-    status = controller.confirm(decision["id"], by="demo").status
+    status = _ask(rig, "confirm", id=decision["id"])["status"]
     rig.live_until(now_s + SETTLED_WITHIN_S)
-    delivered_u = case_json(case, controller.settings)["delivered_u"]
+    delivered_u = _ask(rig, "status")["last_decision"]["delivered_u"]
     outcome = (
         "It is not settled yet"
         if delivered_u is None
         else f"The pump's history settles it at {delivered_u:g} U"
     )
     _say(f"Confirmed, and marked {status}. {outcome}.")
+
+
+def _ask(rig: SpedUpRig, command: str, **arguments: Any) -> Json:
+    return rig.daemon.ask(Request(command, "demo", **arguments))
 
 
 def _forecast(decision: Json) -> str:

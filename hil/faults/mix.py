@@ -86,7 +86,7 @@ class Mix:
         self._meal()
         if dice.random() < 0.3:
             self._mishap()
-        if bench.controller is None and dice.random() < 0.9:
+        if bench.daemon is None and dice.random() < 0.9:
             bench.wait(dice.choice((0.1, 2, 10, 90)), turns=1)
             bench.restart()
         if dice.random() < 0.5:

@@ -12,12 +12,9 @@ from typing import Any
 from bolusd.daemon.dosing.model import Model, save_model
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.learning.train import train
-from bolusd.daemon.loop.controller.alarms import update_alarms
-from bolusd.daemon.loop.controller.controller import Controller
-from bolusd.daemon.loop.controller.requests import Request, carry_out
-from bolusd.daemon.loop.controller.views import View, case_json
+from bolusd.daemon.loop.controller.requests import Request
 from bolusd.daemon.loop.journal.entries import Entry
-from bolusd.daemon.loop.journal.store import Journal, JournalError
+from bolusd.daemon.loop.journal.store import Journal, JournalError, Keeping
 from bolusd.daemon.settings import load_settings
 from bolusd.drivers.device import BolusResult, Cgm, Pump
 from bolusd.hil.bench.wearer import fasting_adult
@@ -26,6 +23,7 @@ from bolusd.hil.faults.bench import Bench, Setup, step
 from bolusd.hil.faults.devices import SerialDevices
 from bolusd.hil.faults.judge import Broken, Json
 from bolusd.hil.faults.wiring import Cables, Network
+from bolusd.hil.stepped import SteppedDaemon
 from bolusd.safety.gate import Approval
 from bolusd.safety.records import PumpState, Reading
 
@@ -73,7 +71,7 @@ class _Journal(Journal):
     """On a disk that can fill. SQLite itself meets the failure."""
 
     def __init__(self, bench: "VirtualBench") -> None:
-        super().__init__(bench.settings.journal, create=True)
+        super().__init__(bench.settings.journal, create=True, keeping=Keeping.UNSYNCED)
         self._bench = bench
 
     def append(self, time_s: float, entry: Entry) -> None:
@@ -150,7 +148,7 @@ class VirtualBench(Bench):
         self.wiring.attach(self.devices)
         self.disk = ""
         self.restate: Callable[[PumpState], PumpState] = lambda state: state  # as another make of pump would
-        self.controller: Controller | None = None
+        self.daemon: SteppedDaemon | None = None
         self.fuse: tuple[int, str, str] | None = None
         self._running = stack.enter_context(ExitStack())
         self._damaged: set[str] = set()
@@ -266,19 +264,13 @@ class VirtualBench(Bench):
                     self.judge.journal_replaced()
 
     def _request(self, command: str, **arguments: Any) -> Json:
-        if (controller := self.controller) is None:
+        if (daemon := self.daemon) is None:
             raise Failure(self.start_error or "the daemon is not running; start it with `bolusd run`")
-        if command == "status":
-            return View.of(controller).status(self.host_clock.now_s())
-        if command == "recent":
-            return View.of(controller).recent()
         with self._mortal():
             if command == "scheduled":
-                case = controller.scheduled_meal(arguments["carbs_g"], arguments["id"])
-                return case_json(case, self.settings) if case else {}
-            answer = carry_out(Request(command, "bench", **arguments), controller)
-            update_alarms(self.settings, controller.recorder, controller.monitor)
-            return answer
+                daemon.controller.scheduled_meal(arguments["carbs_g"], arguments["id"])
+                return {}
+            return daemon.ask(Request(command, "bench", **arguments))
         raise Failure("the daemon did not answer, and may have acted")
 
     def _pass(self, seconds: float) -> None:
@@ -286,9 +278,9 @@ class VirtualBench(Bench):
         self._sense()
         if isinstance(self.wiring, Network):
             self.wiring.settle(daemon_only=True)
-        if self.controller:
+        if self.daemon:
             with self._mortal(), suppress(JournalError):
-                self.controller.tick()
+                self.daemon.turn()
 
     def _start(self) -> None:
         self._stop()
@@ -299,17 +291,17 @@ class VirtualBench(Bench):
                 cgm, pump = self.wiring.drivers(self._running, settings, self.host_clock)
                 if isinstance(self.wiring, Network):
                     cgm = _Cgm(cgm, self._came)
-                self.controller = Controller(settings, journal, cgm, _Pump(pump, self), self.host_clock)
+                self.daemon = SteppedDaemon(settings, self.host_clock, cgm, _Pump(pump, self), journal)
         except (BadInput, Failure) as error:
             self._stop()
             self.start_error = str(error)
             self.note(f"  {error}")
-        if self.controller and self._damaged:
+        if self.daemon and self._damaged:
             raise Broken(f"the daemon started although {min(self._damaged)} is damaged")
         self._pass(0)
 
     def _stop(self) -> None:
-        self.controller, self.start_error = None, ""
+        self.daemon, self.start_error = None, ""
         self._running.close()
 
     @contextmanager

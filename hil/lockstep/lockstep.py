@@ -9,11 +9,9 @@ from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.dosing.situation import between, in_force, is_plausible, median_basal
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.records import History
-from bolusd.daemon.loop.controller.alarms import update_alarms
-from bolusd.daemon.loop.controller.controller import Controller
 from bolusd.daemon.loop.controller.methods import starting_model
-from bolusd.daemon.loop.controller.requests import carry_out
-from bolusd.daemon.loop.controller.views import Json, View
+from bolusd.daemon.loop.controller.requests import Request
+from bolusd.daemon.loop.controller.views import Json
 from bolusd.daemon.loop.journal.entries import Logged
 from bolusd.daemon.loop.journal.store import Journal, Keeping
 from bolusd.daemon.loop.state.state import LOOK_BACK_S
@@ -21,6 +19,7 @@ from bolusd.daemon.settings import Settings
 from bolusd.hil.clock import VirtualClock
 from bolusd.hil.lockstep.commands import request_of
 from bolusd.hil.lockstep.devices import InstantCgm, InstantPump
+from bolusd.hil.stepped import SteppedDaemon
 from bolusd.safety.records import Reading
 
 BY = "lockstep"
@@ -57,9 +56,10 @@ class Lockstep:
 
     def restart(self) -> None:
         """A new controller that knows only the journal, as after a crash."""
-        self.controller = Controller(self.settings, self.journal, self.cgm, self.pump, self.clock)
-        if self._model:
-            self.controller.use_model(self._model)
+        self._daemon = SteppedDaemon(
+            self.settings, self.clock, self.cgm, self.pump, self.journal, self._model
+        )
+        self.controller = self._daemon.controller
         self.turn()
 
     def close(self) -> None:
@@ -82,23 +82,20 @@ class Lockstep:
         """One turn of the daemon's loop. Both devices are read, however short the step was."""
         monitor = self.controller.monitor
         monitor.cgm_poll.due_s = monitor.pump_poll.due_s = -math.inf
-        self.controller.tick()
         if self.settings.meals:
             self._propose_scheduled_meals()
+        self._daemon.turn()
 
     def run(self, words: Sequence[str]) -> Json:
         """What the command prints with `--json`. Raises BadInput for its exit 2, and Failure for its exit 1."""
         request = request_of(words, BY)
-        if request.command == "status":
-            return self.status()
-        result = carry_out(request, self.controller)
-        # As in the daemon, whose loop turns straight after each request.
-        update_alarms(self.settings, self.controller.recorder, self.controller.monitor)
-        self.controller.tick()
+        result = self._daemon.ask(request)
+        if request.command != "status":
+            self._daemon.turn()  # as the daemon's loop does straight after a request
         return result
 
     def status(self) -> Json:
-        return View.of(self.controller).status(self.clock.now_s())
+        return self._daemon.ask(Request("status"))
 
     def _propose_scheduled_meals(self) -> None:
         from bolusd.daemon.loop.process.schedule import due_meal_id
@@ -106,7 +103,6 @@ class Lockstep:
         for meal in self.settings.meals:
             if meal_id := due_meal_id(meal, self.clock.now_s(), self.settings.zone):
                 self.controller.scheduled_meal(meal.carbs_g, meal_id)
-        update_alarms(self.settings, self.controller.recorder, self.controller.monitor)
 
 
 def _logged(history: History, start_s: float, end_s: float) -> Iterator[tuple[float, Logged]]:
