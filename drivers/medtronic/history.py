@@ -32,20 +32,19 @@ class Kind(IntEnum):
 
 
 _TYPES_BY_LENGTH = {
-    7: "0A 0C 14 16 17 18 19 1A 1B 1C 1E 1F 20 21 22 23 24 2C 2D 31 32 34 35 3A 3B 43 44 51 52 57"
-    "5D 5E 5F 60 61 62 63 64 65 66 6A 6F 7C 83",
-    8: "0B 33 41 42 53",
+    7: "0A 0C 14 16 17 18 19 1A 1B 1C 1E 1F 20 21 22 23 24 25 27 2C 2D 31 32 34 35 3A 3B 43 44 51 52"
+    "57 5D 5E 5F 60 61 62 63 64 65 66 6A 6F 7C 7E 83",
+    8: "0B 33 41 42 53 7F",
     9: "06 40 67 68 69",
     10: "03 39 3F 7B",
     12: "56 81 82",
     19: "2F",
-    21: "26 36 3C",
+    21: "26 29 36 3C",
     37: "7D",
     38: "6C",
     39: "4F",
     44: "6D",
     52: "6E",
-    55: "55",
     64: "54",
     107: "2E",
     152: "08 09",
@@ -53,6 +52,7 @@ _TYPES_BY_LENGTH = {
 _LENGTHS = {kind: length for length, kinds in _TYPES_BY_LENGTH.items() for kind in bytes.fromhex(kinds)}
 _OLD_AND_NEW_LENGTHS = {0x01: (9, 13), 0x07: (7, 10), 0x5A: (124, 144), 0x5B: (20, 22)}
 _SENSOR_SETUP = 0x50
+_PREDICTIVE_ALERTS = 0x55
 _SELF_SIZED = (0x30, 0x5C)  # lists of earlier boluses, not new insulin
 _UNDATED = (*_SELF_SIZED, 0x07, 0x6C, 0x6D, 0x6E)  # the totals name a day, not when they were written
 _STAMP_OFFSETS = {0x03: 5, 0x06: 4, 0x0B: 3}
@@ -167,6 +167,8 @@ def _length(head: bytes, model: Model) -> int:
         return _OLD_AND_NEW_LENGTHS[kind][model.is_new]
     if kind in _SELF_SIZED:
         return max(head[-1], 2)
+    if kind == _PREDICTIVE_ALERTS:
+        return 7 + 3 * max(head[-1] - 1, 0)
     if kind == _SENSOR_SETUP:
         return 41 if model.family >= 51 else 37
     raise CodecError(f"a history record has the unknown type {kind:02X}")

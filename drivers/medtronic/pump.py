@@ -19,6 +19,8 @@ from bolusd.safety.records import HOUR_S, MINUTE_S, PumpState, TempBasal
 
 HISTORY_S = 24 * HOUR_S  # always read this far back: a temporary rate can last so long
 DOSE_REPLY_S = 1.0
+ESCAPES = (2, 4)  # with a pause between, as oref0 presses them: a pump can miss presses that come too fast
+ESCAPE_PAUSE_S = 0.5
 BASAL_DURING_READ_MU = 200
 CLOCK_JITTER_S = 5.0
 CLOCK_DRIFT = 1e-3
@@ -154,10 +156,19 @@ class MedtronicPump:
                 f"the pump now says that it is a {model.number}, not a {self._pages.model.number}"
             )
         body = messages.encode_bolus(approval.dose_mu, model)
+        self._leave_menus()
         if messages.decode_status(self._radio.ask(Command.STATUS)) != Status(NORMAL_STATE, False, False):
             raise DeviceError("the pump is now suspended, bolusing or being primed")
         self._radio.ask(Command.BOLUS, Command.ACK)
         return body
+
+    def _leave_menus(self) -> None:
+        """A bolus that arrives while a menu is open can crash the pump (error A52), which stops all insulin."""
+        for index, presses in enumerate(ESCAPES):
+            if index:
+                self._radio.stick.pause(ESCAPE_PAUSE_S)
+            for _ in range(presses):
+                self._radio.tell(Command.PRESS_KEY, messages.encode_arguments(messages.ESCAPE_KEY))
 
     def _glance(self, model: Model) -> _Glance:
         return _Glance(

@@ -26,7 +26,7 @@ BANDS_HZ = {
 }
 REPLY_S = 0.3
 TRIES = 3
-WAKE_REPEATS = 255
+WAKE_REPEATS = 249
 WAKE_LISTEN_S = 12.0
 SCAN_TRIES = 2
 SCAN_LISTEN_S = 0.15
@@ -55,6 +55,7 @@ class Radio:
         self._wake_frequencies_hz = itertools.cycle((self._band_hz[2], self._band_hz[-3]))
         self._searched_s = self._deadline_s = -math.inf
         self._losses = 0
+        self._sleeps_deeply = True  # as old pumps do; assumed until the model is known
 
     def connect(self) -> Model:
         """Begin a call: make sure of the stick, and wake and find the pump if it does not answer well."""
@@ -69,8 +70,10 @@ class Radio:
         self._losses = 0
         if model is None:
             raise RadioError(
-                f"pump {self._serial} does not answer; check its range, battery, serial number and region"
+                f"pump {self._serial} does not answer; check its range, battery, serial number and region,"
+                " and that its Remote Options are on; then unplug the stick and plug it in again"
             )
+        self._sleeps_deeply = not model.is_new
         return model
 
     def ask(self, command: Command, answer: Command | None = None) -> bytes:
@@ -79,6 +82,17 @@ class Radio:
             with contextlib.suppress(RadioError):
                 return self.once(command, answer or command)
         return self.once(command, answer or command)
+
+    def tell(self, command: Command, body: bytes) -> None:
+        """Send a command with arguments in its two steps. It must be safe to repeat."""
+        for tries_left in reversed(range(TRIES)):
+            self.ask(command, Command.ACK)
+            try:
+                self.once(command, Command.ACK, body, 2 * REPLY_S)
+                return
+            except RadioError:
+                if not tries_left:
+                    raise
 
     def once(
         self, command: Command, answer: Command, body: bytes = SHORT_BODY, listen_s: float = REPLY_S
@@ -139,6 +153,8 @@ class Radio:
         return None
 
     def _wake(self) -> None:
+        if self._sleeps_deeply:
+            self.stick.send(self._coded(Command.WAKE), WAKE_REPEATS)
         # A pump can hear this and its answer still be missed, so the answer decides nothing.
         self.stick.exchange(self._coded(Command.WAKE), WAKE_LISTEN_S, WAKE_REPEATS)
 
@@ -146,7 +162,6 @@ class Radio:
         """Scan the band. A pump that is asleep as well as far off needs waking from one end of it."""
         self._searched_s = self._clock.monotonic_s()
         usual_hz = self.stick.frequency_hz
-        self.stick.restart()
         found_hz = self._scan()
         if found_hz is None:
             self.stick.tune(next(self._wake_frequencies_hz))

@@ -1,4 +1,7 @@
-"""The serial protocol of the radio stick: subg_rfspy, firmware 0.7 to 1.0."""
+"""The serial protocol of the radio stick: subg_rfspy, firmware 0.7 to 1.0.
+
+Over USB that firmware drops every byte FF from the host, so no request holds one. The line code never makes it.
+"""
 
 import struct
 from dataclasses import dataclass
@@ -8,6 +11,9 @@ from bolusd.drivers.device import CodecError
 
 BAUD = 19_200
 END = b"\0"
+# Ends any half-sent request. A zero would complete a bare register write, and clear the radio's sync word for
+# good; the first byte is no register's address, and no opcode.
+FLUSH = b"\x22" + bytes(16)
 STATE_OK = b"OK\0"
 REGISTER_WRITTEN = b"\x01\0"
 TIMED_OUT = b"\xaa\0"
@@ -36,17 +42,18 @@ class Heard:
     signal_dbm: float
 
 
-def send(coded: bytes) -> bytes:
-    return bytes([Opcode.SEND, 0, 0, 0]) + coded + END
+def send(coded: bytes, repeats: int = 0) -> bytes:
+    return _without_ff(bytes([Opcode.SEND, 0, repeats, 0])) + coded + END
 
 
 def send_and_listen(coded: bytes, listen_ms: int, repeats: int = 0) -> bytes:
     """Retries are always 0: with any other number the stick would resend a dose by itself."""
-    return struct.pack(">5BIB", Opcode.SEND_AND_LISTEN, 0, repeats, 0, 0, listen_ms, 0) + coded + END
+    head = struct.pack(">5BIB", Opcode.SEND_AND_LISTEN, 0, repeats, 0, 0, listen_ms, 0)
+    return _without_ff(head) + coded + END
 
 
 def set_frequency(hz: int) -> list[bytes]:
-    counts = round(hz / HZ_PER_COUNT).to_bytes(3)
+    counts = _without_ff(round(hz / HZ_PER_COUNT).to_bytes(3))
     return [bytes([Opcode.WRITE_REGISTER, *pair]) for pair in zip(FREQUENCY_REGISTERS, counts, strict=True)]
 
 
@@ -64,3 +71,8 @@ def decode_firmware(reply: bytes) -> str:
     if text not in [f"subg_rfspy {version}" for version in FIRMWARES]:
         raise CodecError(f"the radio stick runs {text[:40]!a}; it needs subg_rfspy 0.7 to 1.0")
     return text
+
+
+def _without_ff(numbers: bytes) -> bytes:
+    """Only a number's lowest byte can be FF here, so this costs one repeat, one millisecond or 366 Hz."""
+    return numbers.replace(b"\xff", b"\xfe")

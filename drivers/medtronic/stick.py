@@ -7,14 +7,15 @@ from bolusd.drivers.serial_link import Link, drain
 
 MARGIN_S = 1.0
 QUIET_S = 0.1
-RESTART_S = 2.5
-COPY_S = 0.02  # generous for one short packet on the air
+COPY_S = 0.025  # generous for one short packet on the air, which takes 17 ms
 LONGEST_REPLY_BYTES = 256
-LONGEST_REQUEST_HEAD_BYTES = 16
 
 
 class Stick:
-    """Any error leaves it out of step until `start`, so that a late reply is never taken for a later one."""
+    """Any error leaves it out of step until `start`, so that a late reply is never taken for a later one.
+
+    It is never reset: that takes it off the USB bus, and it may come back under another name.
+    """
 
     def __init__(self, link: Link, frequency_hz: int) -> None:
         self.frequency_hz = frequency_hz
@@ -30,8 +31,8 @@ class Stick:
                 return
             except DeviceError:
                 self._link.close()
-        # Its parser has no time-out, so it may be half-way through a request. Zeros end one harmlessly.
-        self._link.write(bytes(LONGEST_REQUEST_HEAD_BYTES))
+        # Its parser has no time-out, so it may be half-way through a request.
+        self._link.write(rfspy.FLUSH)
         drain(self._link, QUIET_S)
         self._in_step = True
         try:
@@ -42,20 +43,16 @@ class Stick:
             self.close()
             raise
 
-    def restart(self) -> None:
-        """Put every register back to its default, in case the zeros of `start` completed a wrong write."""
-        self._in_step = False
-        self._link.write(bytes([Opcode.RESET]))
-        self._link.read(LONGEST_REPLY_BYTES, RESTART_S)
-        self.start()
+    def pause(self, seconds: float) -> None:
+        drain(self._link, seconds)
 
     def tune(self, frequency_hz: int) -> None:
         for request in rfspy.set_frequency(frequency_hz):
             self._ask(request, expected=rfspy.REGISTER_WRITTEN)
         self.frequency_hz = frequency_hz
 
-    def send(self, coded: bytes) -> None:
-        self._ask(rfspy.send(coded), expected=rfspy.END)
+    def send(self, coded: bytes, repeats: int = 0) -> None:
+        self._ask(rfspy.send(coded, repeats), wait_s=repeats * COPY_S, expected=rfspy.END)
 
     def exchange(self, coded: bytes, listen_s: float, repeats: int = 0) -> Heard | None:
         request = rfspy.send_and_listen(coded, round(listen_s * 1000), repeats)

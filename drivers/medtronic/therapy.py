@@ -15,7 +15,10 @@ ALARMS = {
     0x05: "battery flat",
     0x06: "auto off",
     0x10: "reset",
+    0x34: "error A52",
+    0x3B: "button error",
     0x3E: "empty reservoir",
+    0x67: "low glucose suspend",
 }
 
 

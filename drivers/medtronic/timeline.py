@@ -11,7 +11,7 @@ from bolusd.safety.records import HOUR_S, MINUTE_S
 DOUBT_S = 10 * HOUR_S  # the longest action of insulin that the settings allow
 LATE_S = 20 * MINUTE_S  # a record is dated at its start but may be written at its end, and 25 U take 17 min
 SAME_MOMENT_S = 2
-CLOCK_ALARMS = (0x03, 0x10, 0x11, 0x15)
+CLOCK_ALARMS = (0x03, 0x10, 0x11, 0x15, 0x34)
 CLOCK_LOST = "the pump's clock was reset, so the age of earlier insulin is unknown"
 LISTED_TWICE = "a bolus may be listed twice around a change of the pump's clock"
 

@@ -29,6 +29,7 @@ class Burst:
     data: bytes
     delay_s: float = 0.0
     interrupted: bytes | None = None  # sent at once instead, if the host writes before this is due
+    absent_s: float = 0.0  # the device restarts, and its port is gone for so long
 
 
 class Emulator(Protocol):
@@ -53,6 +54,7 @@ class Wire:
         self._fragment_bytes = fragment_bytes
         self._random = random.Random(seed)
         self._waiting: deque[tuple[float, Burst]] = deque()
+        self.absent_until_s = -math.inf
 
     @property
     def next_due_s(self) -> float:
@@ -67,6 +69,8 @@ class Wire:
         )
         for burst in self._emulator.receive(request):
             self._waiting.append((now_s + burst.delay_s / self._speed, burst))
+            if burst.absent_s:
+                self.absent_until_s = now_s + burst.absent_s / self._speed
 
     def arrived(self, now_s: float) -> bytes:
         """The next fragment, if one is due."""
@@ -106,7 +110,7 @@ class MemoryLink:
 
     def open(self) -> None:
         # As with a real port, one that was pulled out fails once even if it is back by now.
-        if self._vanished or not self._plugged:
+        if self._vanished or not self._plugged or self._clock.monotonic_s() < self._wire.absent_until_s:
             self.close()
             raise DeviceError(f"serial port {self.name}: the device is unplugged")
         if not self._is_open:
@@ -228,6 +232,10 @@ class Cable:
                 if request:
                     with self._lock:
                         self._wire.carry(request, time.monotonic())
+                if (absent_s := self._wire.absent_until_s - time.monotonic()) > 0:
+                    self._end.close()
+                    self._stop.wait(absent_s)
+                    self._end.open()
                 if fragment := self._wire.arrived(time.monotonic()):
                     self._end.write(fragment)
             except DeviceError:  # a real adapter was pulled out; it is opened again once it is back

@@ -12,7 +12,7 @@ from bolusd.hil.devices.cable import Burst
 from bolusd.hil.devices.medtronic_faults import Armed, PumpFault
 from bolusd.hil.devices.medtronic_history import UNKNOWN_KIND
 from bolusd.hil.devices.medtronic_radio import SILENCE, PumpRadio
-from bolusd.hil.devices.pump import VirtualPump
+from bolusd.hil.devices.pump import FRESH_BATTERY_V, VirtualPump
 from bolusd.safety.records import HOUR_S
 
 ARGUMENT_BYTES: dict[int, int] = {
@@ -24,7 +24,12 @@ ARGUMENT_BYTES: dict[int, int] = {
     Opcode.READ_REGISTER: 1,
 }
 REGISTERS = 0x22
+SYNC_WORD = b"\xff\0"  # in the first two registers; with any other, stick and pump cannot hear each other
 AIR_S_PER_BYTE = 8 / 16_384
+FRAMING_BYTES = 23  # preamble, sync word and closing zeros, on the air with every copy
+RESTART_S = 4.0  # two seconds of blinking, and the host finding the USB device again
+WIZARD_DEPTH = 4
+LOW_BATTERY_V = 1.22
 FOR_EVER_S = 1e9
 STICK_DEFAULT_HZ = {"us": 916_541_000, "worldwide": 868_333_000}
 PUMP_HZ = {"us": 916_580_000, "worldwide": 868_400_000}
@@ -37,7 +42,10 @@ FOREIGN_ACK = encode_packet(Packet("999999", Command.ACK))
 
 
 class MedtronicEmulator:
-    """`first_step_s` is how long the pump waits between a command's two steps; None needs no first."""
+    """The stick is the one for USB, which has quirks that a board on a UART lacks.
+
+    `first_step_s` is how long the pump waits between a command's two steps; None needs no first.
+    """
 
     def __init__(
         self,
@@ -48,7 +56,8 @@ class MedtronicEmulator:
         region: str = "us",
         first_step_s: float | None = None,
     ) -> None:
-        self.dose_packets = 0  # how many were put on the air, whatever became of them
+        self.packets = 0  # how many were put on the air, every copy counted, whatever became of them
+        self.dose_packets = 0
         self._pump, self._clock, self._region = pump, clock, region
         self._armed = Armed()
         self._radio = PumpRadio(pump, Model(int(model)), self._armed, first_step_s)
@@ -70,6 +79,14 @@ class MedtronicEmulator:
                 self._pump.bolus(KEYPAD_BOLUS_MU, keypad=True)
             case PumpFault.UNKNOWN_RECORD:
                 self._radio.history.write_now(UNKNOWN_KIND)
+            case PumpFault.RARE_RECORDS:
+                self._radio.history.write_rare_records()
+            case PumpFault.MENU_OPEN:
+                self._radio.menu_depth = WIZARD_DEPTH
+            case PumpFault.LOW_BATTERY:
+                self._pump.battery_v = LOW_BATTERY_V
+            case PumpFault.PERCENT_BASAL:
+                self._pump.takes_percent_basal = True
             case PumpFault.FROZEN_HISTORY:
                 self._radio.frozen_pages = self._radio.frozen_pages or self._radio.history.pages()
             case _:
@@ -79,6 +96,7 @@ class MedtronicEmulator:
         """Stop all faults. What they did to the pump, its clock and its history stays done."""
         self._armed.clear()
         self._radio.frozen_pages = None
+        self._pump.battery_v, self._pump.takes_percent_basal = FRESH_BATTERY_V, False
 
     def receive(self, data: bytes) -> list[Burst]:
         if (
@@ -87,7 +105,7 @@ class MedtronicEmulator:
             and self._armed.strikes(PumpFault.PORT_CLOSED)
         ):
             data = data[: len(data) // 2]
-        self._input += data
+        self._input += data.replace(b"\xff", b"")  # its USB code takes that byte to mean "no byte yet"
         bursts: list[Burst] = []
         while request := self._take_request():
             if bursts and (interrupted := bursts[-1].interrupted):  # any byte ends a listen
@@ -127,6 +145,8 @@ class MedtronicEmulator:
                 return Burst(bytes(self._registers[arguments[0] :][:1] or b"\x5a") + END)
             case Opcode.RESET:
                 self._registers = self._default_registers()
+                self._input.clear()
+                return Burst(b"", absent_s=RESTART_S)
         return None
 
     def _send_and_listen(self, arguments: bytes) -> Burst:
@@ -140,17 +160,19 @@ class MedtronicEmulator:
     def _transmit(self, coded: bytes, repeats: int, gap_ms: int) -> float:
         """Let the pump hear a packet, if it can. Returns how long the sending takes."""
         self._in_the_air = SILENCE
+        self.packets += repeats + 1
         try:
             packet = decode_packet(coded)
         except CodecError:
             return 0.0
         if packet.command == Command.BOLUS and len(packet.body) == LONG_BODY_BYTES:
             self.dose_packets += repeats + 1
-        if self._off_hz() <= PUMP_HEARS_HZ and PumpFault.OUT_OF_RANGE not in self._armed:
+        in_reach = self._off_hz() <= PUMP_HEARS_HZ and PumpFault.OUT_OF_RANGE not in self._armed
+        if in_reach and self._registers.startswith(SYNC_WORD):
             answer = self._radio.hear(packet, repeats + 1, self._clock.monotonic_s())
             if answer and self._off_hz() <= STICK_HEARS_HZ:
                 self._in_the_air = self._spoiled(answer)
-        return (repeats + 1) * len(coded) * AIR_S_PER_BYTE + repeats * gap_ms / 1000
+        return (repeats + 1) * (len(coded) + FRAMING_BYTES) * AIR_S_PER_BYTE + repeats * gap_ms / 1000
 
     def _spoiled(self, answer: bytes) -> bytes:
         if self._armed.strikes(PumpFault.CUT_OFF_REPLY):
@@ -174,7 +196,7 @@ class MedtronicEmulator:
         return abs(counts * rfspy.HZ_PER_COUNT - pump_hz)
 
     def _default_registers(self) -> bytearray:
-        registers = bytearray(REGISTERS)
+        registers = bytearray(SYNC_WORD.ljust(REGISTERS, b"\0"))
         for _, address, value in rfspy.set_frequency(STICK_DEFAULT_HZ[self._region]):
             registers[address] = value
         return registers

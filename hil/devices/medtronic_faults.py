@@ -10,10 +10,14 @@ class PumpFault(StrEnum):
     CLOCK_RESET = "clock-reset"
     KEYPAD_BOLUS = "keypad-bolus"
     UNKNOWN_RECORD = "unknown-record"
+    RARE_RECORDS = "rare-records"  # a person changes settings that are seldom touched
+    MENU_OPEN = "menu-open"  # a person has left the Bolus Wizard on the screen
     # These last until disarmed.
     WRONG_FREQUENCY = "wrong-frequency"
     OUT_OF_RANGE = "out-of-range"
     FROZEN_HISTORY = "frozen-history"
+    LOW_BATTERY = "low-battery"
+    PERCENT_BASAL = "percent-basal"  # the pump is set to take temporary rates in percent
     # These strike any exchange.
     CUT_OFF_REPLY = "cut-off-reply"
     CORRUPT_REPLY = "corrupt-reply"
@@ -35,6 +39,10 @@ class PumpFault(StrEnum):
     LATE_BOLUS_RECORD = "late-bolus-record"
     GROWING_BOLUS_RECORD = "growing-bolus-record"
     BOLUS_LISTED_TWICE = "bolus-listed-twice"  # the clock is set 90 s ahead while it runs
+    # These strike a temporary basal rate.
+    LOST_BASAL_PACKET = "lost-basal-packet"  # not set
+    LOST_BASAL_ACK = "lost-basal-ack"  # set; some pumps never acknowledge one
+    IGNORED_BASAL = "ignored-basal"  # acknowledged, but not set
     # These strike a history page.
     NAK_NO_PAGE = "nak-no-page"
     LOST_FRAGMENT = "lost-fragment"

@@ -11,7 +11,13 @@ from bolusd.safety.records import HOUR_S, MINUTE_S
 
 DAY_S = 24 * HOUR_S
 LATE_RECORD_S = 3 * MINUTE_S
-ALARM_CODES = {Alarm.CLOCK_LOST: 0x03, Alarm.OCCLUSION: 0x04, Alarm.BATTERY: 0x05, Alarm.EMPTY: 0x3E}
+ALARM_CODES = {
+    Alarm.CLOCK_LOST: 0x03,
+    Alarm.OCCLUSION: 0x04,
+    Alarm.BATTERY: 0x05,
+    Alarm.SOFTWARE: 52,  # shown as A52
+    Alarm.EMPTY: 0x3E,
+}
 PLAIN_KINDS = {
     Happening.SUSPENDED: Kind.SUSPEND,
     Happening.RESUMED: Kind.RESUME,
@@ -19,6 +25,9 @@ PLAIN_KINDS = {
 }
 ALARM_TONE_CHANGED = 0x63
 UNKNOWN_KIND = 0xF3
+# Kind, second byte and the bytes after the date, as Tidepool's uploader sizes them: the maximum basal, a remote's
+# ID, a code update, three predictive alerts, and the two settings of low suspend.
+RARE_RECORDS = ((0x25, 1, 0), (0x27, 1, 0), (0x29, 1, 14), (0x55, 3, 6), (0x7E, 1, 0), (0x7F, 1, 1))
 
 
 class Listing(Enum):
@@ -50,6 +59,12 @@ class HistoryWriter:
         if on_new_page:
             self._turn_page()
         self._write(bytes([kind, 0]) + _stamp(self._pump.status().pump_time_s))
+
+    def write_rare_records(self) -> None:
+        self._catch_up()
+        stamp = _stamp(self._pump.status().pump_time_s)
+        for kind, second_byte, body_bytes in RARE_RECORDS:
+            self._write(bytes([kind, second_byte, *stamp, *[UNKNOWN_KIND] * body_bytes]))
 
     def _catch_up(self) -> None:
         for event in self._pump.events(self._events_seen):

@@ -13,7 +13,13 @@ from bolusd.hil.devices.pump import Refusal, VirtualPump
 from bolusd.safety.records import MINUTE_S
 
 AWAKE_S = 90.0
-COPIES_TO_WAKE = 50
+# A sleeping pump listens only now and then, and an old one less often. The smallest burst that others rely on
+# is 100 copies; MinimedKit sends an old pump 512, as one burst of 256 can miss it.
+COPIES_TO_WAKE_NEW, COPIES_TO_WAKE_OLD = 100, 400
+BURST_GAP_S = 8.0  # from the start of one burst to the next, for the two to count as one
+# Loop takes an alkaline cell for empty at 1.18 V. Where the pump raises its own flag is a guess.
+RADIO_OFF_V, LOW_FLAG_V = 1.18, 1.20
+ESCAPE_KEY = b"\x01"
 FRAGMENT_BYTES = 64
 NAKS = {Refusal.BUSY: Nak.BOLUS_IN_PROGRESS, Refusal.ABOVE_MAXIMUM: Nak.ABOVE_MAXIMUM}
 NAKS_WITHOUT_DOSE = {
@@ -27,6 +33,7 @@ LISTINGS = {
     PumpFault.GROWING_BOLUS_RECORD: Listing.GROWING,
     PumpFault.BOLUS_LISTED_TWICE: Listing.TWICE,
 }
+WITH_ARGUMENTS = (Command.WAKE, Command.BOLUS, Command.HISTORY, Command.SET_TEMP_BASAL, Command.PRESS_KEY)
 SILENCE = b""
 
 
@@ -36,15 +43,17 @@ class PumpRadio:
         self.frozen_pages: list[bytes] | None = None
         self._rolled_over_s: int | None = None
         self.asleep = False
+        self.menu_depth = 0  # how many presses of ESC lead back to the home screen
         self._pump, self._model, self._armed, self._first_step_s = pump, model, armed, first_step_s
         self._heard_s: float | None = None
-        self._wake_copies = 0
+        self._wake_copies, self._burst_s = 0, -math.inf
         self._announced: tuple[int, float] | None = None  # the first step of a command with arguments
         self._page, self._fragment = b"", 0
 
     def hear(self, packet: Packet, copies: int, now_s: float) -> bytes:
         """The coded answer to the last of so many copies. Only a dose is acted on for each of them."""
-        if packet.serial != self._pump.pump_id or not self._wakes(packet, copies, now_s):
+        is_powered = self._pump.battery_v >= RADIO_OFF_V
+        if not (is_powered and packet.serial == self._pump.pump_id and self._wakes(packet, copies, now_s)):
             return SILENCE
         if packet.command in (Command.ACK, Command.NAK):
             return self._next_fragment(packet.command == Command.ACK)
@@ -58,14 +67,17 @@ class PumpRadio:
 
     def _wakes(self, packet: Packet, copies: int, now_s: float) -> bool:
         if self.asleep or (self._heard_s is not None and now_s - self._heard_s > AWAKE_S):
-            self._wake_copies += copies * (packet.command == Command.WAKE)
-            if self._wake_copies < COPIES_TO_WAKE:
+            if packet.command != Command.WAKE:
+                return False
+            self._wake_copies = copies + self._wake_copies * (now_s - self._burst_s <= BURST_GAP_S)
+            self._burst_s = now_s
+            if self._wake_copies < (COPIES_TO_WAKE_NEW if self._model.is_new else COPIES_TO_WAKE_OLD):
                 return False
         self.asleep, self._heard_s, self._wake_copies = False, now_s, 0
         return True
 
     def _short_command(self, command: int, now_s: float) -> bytes:
-        if command not in (Command.WAKE, Command.BOLUS, Command.HISTORY):
+        if command not in WITH_ARGUMENTS:
             content = self._reading(command)
             return self._coded(command, long_body(content)) if content else self._nak(Nak.REFUSED)
         if command == Command.BOLUS and self._armed.strikes(PumpFault.NAK_FIRST_STEP):
@@ -88,14 +100,20 @@ class PumpRadio:
                 length = 4 if model.is_new else 2
                 return bytes([length]) + (status.reservoir_mu // model.count_mu).to_bytes(length)
             case Command.BATTERY:
-                return struct.pack(">BxH", 3, 142)
+                volts = self._pump.battery_v
+                return struct.pack(">B?H", 3, volts < LOW_FLAG_V, round(volts * 100))
             case Command.SETTINGS:
                 length, layout = (25, ">B6xBH8xB") if model.is_new else (21, ">B5xBH9xB")
                 return struct.pack(layout, length, self._pump.max_bolus_mu // 100, 35 * RATE_COUNTS_PER_U, 6)
             case Command.TEMP_BASAL:
-                rate = round(status.temp_u_per_h * RATE_COUNTS_PER_U) if status.temp_left_s else 0
-                return struct.pack(">B2xHH", 6, rate, math.ceil(status.temp_left_s / MINUTE_S))
+                return self._temp_basal(status.temp_u_per_h if status.temp_left_s else 0, status.temp_left_s)
         return None
+
+    def _temp_basal(self, u_per_h: float, left_s: float) -> bytes:
+        in_percent = self._pump.takes_percent_basal
+        percent = min(round(100 * u_per_h / (self._pump.basal_u_per_h or math.inf)), 200) * in_percent
+        rate = round(u_per_h * RATE_COUNTS_PER_U) * (not in_percent)
+        return struct.pack(">B?BHH", 6, in_percent, percent, rate, math.ceil(left_s / MINUTE_S))
 
     def _long_command(self, packet: Packet, now_s: float) -> bytes:
         announced, self._announced = self._announced, None
@@ -108,10 +126,28 @@ class PumpRadio:
             return self._bolus(int.from_bytes(arguments) * self._model.count_mu)
         if packet.command == Command.HISTORY and len(arguments) == 1:
             return self._open_page(arguments[0])
+        if packet.command == Command.SET_TEMP_BASAL and len(arguments) == 3:
+            return self._set_temp_basal(*struct.unpack(">HB", arguments))
+        if packet.command == Command.PRESS_KEY and arguments == ESCAPE_KEY:
+            self.menu_depth = max(self.menu_depth - 1, 0)
+            return self._coded(Command.ACK)
         return self._coded(Command.ACK) if packet.command == Command.WAKE else self._nak(Nak.REFUSED)
+
+    def _set_temp_basal(self, counts: int, half_hours: int) -> bytes:
+        if self._armed.strikes(PumpFault.LOST_BASAL_PACKET):
+            return SILENCE
+        if self._armed.strikes(PumpFault.IGNORED_BASAL):
+            return self._coded(Command.ACK)
+        if refusal := self._pump.command_temp_basal(counts / RATE_COUNTS_PER_U, half_hours * 30 * MINUTE_S):
+            return self._nak(NAKS.get(refusal, Nak.REFUSED))
+        return SILENCE if self._armed.strikes(PumpFault.LOST_BASAL_ACK) else self._coded(Command.ACK)
 
     def _bolus(self, dose_mu: int) -> bytes:
         if self._armed.strikes(PumpFault.LOST_BOLUS_PACKET):
+            return SILENCE
+        if self.menu_depth:  # the error A52, which real pumps have only sometimes
+            self.menu_depth = 0
+            self._pump.crash()
             return SILENCE
         if refusal := self._pump.refusal(dose_mu):
             return self._nak(NAKS.get(refusal, Nak.REFUSED))

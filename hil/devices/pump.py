@@ -17,6 +17,7 @@ from bolusd.safety.records import HOUR_S, MINUTE_S, MU_PER_U, StepBand
 COARSE_STEPS = (StepBand(25_000, 100),)
 FINE_STEPS = (StepBand(1_000, 25), StepBand(10_000, 50), StepBand(25_000, 100))
 FULL_RESERVOIR_MU = 300_000
+FRESH_BATTERY_V = 1.42
 FACTORY_TIME_S = 1_167_609_600  # 2007-01-01
 
 
@@ -28,6 +29,7 @@ class Refusal(StrEnum):
     ABOVE_MAXIMUM = "above_maximum"
     BAD_AMOUNT = "bad_amount"
     RESERVOIR_SHORT = "reservoir_short"
+    PERCENT_BASAL = "percent_basal"
 
 
 class Alarm(StrEnum):
@@ -35,6 +37,7 @@ class Alarm(StrEnum):
     EMPTY = "empty_reservoir"
     BATTERY = "flat_battery"
     CLOCK_LOST = "clock_lost"
+    SOFTWARE = "software_error"
 
 
 class Source(StrEnum):
@@ -78,6 +81,17 @@ class Bolus:
     command_id: str | None = None
     delivered_mu: int = 0
     running: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class TempRate:
+    """A temporary basal rate. While it runs, `end_s` is when the pump will end it by itself."""
+
+    start_s: float
+    end_s: float
+    u_per_h: float
+    source: Source
+    ended_by: Source | None = None  # who cancelled or replaced it early
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,6 +139,8 @@ class VirtualPump:
     ) -> None:
         self.pump_id, self.steps, self.max_bolus_mu, self.on_bolus = pump_id, steps, max_bolus_mu, on_bolus
         self.basal_u_per_h = basal_u_per_h
+        self.battery_v = FRESH_BATTERY_V
+        self.takes_percent_basal = False  # a setting in its menu; it then refuses a temporary rate in U/h
         self._clock, self._lock = clock, threading.RLock()
         self._time_s = clock.now_s()
         self._boot_s = self._time_s - clock.monotonic_s()
@@ -136,6 +152,7 @@ class VirtualPump:
         self._occlusion_mu: int | None = None
         self._flows: list[_Flow] = []
         self._boluses: list[Bolus] = []
+        self._temp_rates: list[TempRate] = []
         self._events: list[Event] = []
 
     def status(self) -> Status:
@@ -157,6 +174,21 @@ class VirtualPump:
         """Every bolus accepted, from number `first` on, with what it has delivered so far."""
         with self._caught_up():
             return self._boluses[first:]
+
+    def temp_rates(self) -> list[TempRate]:
+        """Every temporary rate accepted, from the keypad or by command, oldest first."""
+        with self._caught_up():
+            return list(self._temp_rates)
+
+    def withheld(self) -> list[tuple[float, float]]:
+        """The start and end of each unbroken span in which commands have held the basal at zero, up to now."""
+        spans: list[tuple[float, float]] = []
+        with self._caught_up():
+            for rate in self._temp_rates:
+                if rate.source is Source.REMOTE and rate.u_per_h == 0:
+                    start_s = spans.pop()[0] if spans and spans[-1][1] == rate.start_s else rate.start_s
+                    spans.append((start_s, min(rate.end_s, self._time_s)))
+        return spans
 
     def events(self, first: int = 0) -> list[Event]:
         with self._caught_up():
@@ -184,15 +216,11 @@ class VirtualPump:
         with self._caught_up():
             step_mu = next((band.step_mu for band in self.steps if dose_mu <= band.up_to_mu), 1)
             findings = (
-                (self._suspended, Refusal.SUSPENDED),
-                (self._alarm is not None, Refusal.ALARM),
-                (self._rewound, Refusal.REWOUND),
-                (self._bolusing(), Refusal.BUSY),
                 (dose_mu > self.max_bolus_mu, Refusal.ABOVE_MAXIMUM),
                 (dose_mu <= 0 or dose_mu % step_mu != 0, Refusal.BAD_AMOUNT),
                 (dose_mu > self._reservoir_mu, Refusal.RESERVOIR_SHORT),
             )
-            return next((refusal for found, refusal in findings if found), None)
+            return self._unready() or next((refusal for found, refusal in findings if found), None)
 
     def delivery_time_s(self, dose_mu: int) -> float:
         """1.5 U a minute; a pump with fine steps goes at half that under 1 U, and takes 5 min at most."""
@@ -243,8 +271,21 @@ class VirtualPump:
             self.basal_u_per_h = u_per_h
             self._log(Happening.BASAL, u_per_h)
 
-    def set_temp_basal(self, u_per_h: float, duration_s: float) -> None:
+    def command_temp_basal(self, u_per_h: float, duration_s: float) -> Refusal | None:
+        """Take a remote command. Like a real pump it replaces whatever rate is running, whoever set it."""
         with self._caught_up():
+            refusal = self._unready() or (Refusal.PERCENT_BASAL if self.takes_percent_basal else None)
+            if refusal is None:
+                self.set_temp_basal(u_per_h, duration_s, Source.REMOTE)
+            return refusal
+
+    def set_temp_basal(self, u_per_h: float, duration_s: float, source: Source = Source.KEYPAD) -> None:
+        """A duration of 0 returns to the schedule."""
+        with self._caught_up():
+            if self._time_s < self._temp_end_s:
+                self._temp_rates[-1] = replace(self._temp_rates[-1], end_s=self._time_s, ended_by=source)
+            if duration_s:
+                self._temp_rates.append(TempRate(self._time_s, self._time_s + duration_s, u_per_h, source))
             self._temp_u_per_h, self._temp_end_s = u_per_h, self._time_s + duration_s
             self._log(Happening.TEMP_BASAL, u_per_h, duration_s)
 
@@ -269,11 +310,17 @@ class VirtualPump:
             self._log(Happening.CLOCK_SET, seconds)
             self._clock_offset_s += seconds
 
-    def lose_clock(self) -> None:
+    def lose_clock(self, alarm: Alarm = Alarm.CLOCK_LOST) -> None:
         """Start the clock again from the factory's date, as after a long time without a battery."""
         with self._caught_up():
-            self._sound(Alarm.CLOCK_LOST)
+            self._sound(alarm)
             self._clock_offset_s = FACTORY_TIME_S - self._time_s
+
+    def crash(self) -> None:
+        """Restart after an error in its own software. It gives no insulin until a person has primed it."""
+        with self._caught_up():
+            self.lose_clock(Alarm.SOFTWARE)
+            self.rewind(round(self._reservoir_mu))
 
     @contextmanager
     def _caught_up(self) -> Iterator[None]:
@@ -304,6 +351,15 @@ class VirtualPump:
             self._sound(Alarm.OCCLUSION)
         elif empty_s <= until_s:
             self._sound(Alarm.EMPTY)
+
+    def _unready(self) -> Refusal | None:
+        findings = (
+            (self._suspended, Refusal.SUSPENDED),
+            (self._alarm is not None, Refusal.ALARM),
+            (self._rewound, Refusal.REWOUND),
+            (self._bolusing(), Refusal.BUSY),
+        )
+        return next((refusal for found, refusal in findings if found), None)
 
     def _bolusing(self) -> bool:
         return any(self._boluses[flow.number].duration_s == 0 for flow in self._flows)

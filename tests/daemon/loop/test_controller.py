@@ -380,4 +380,4 @@ def test_no_pen_dose_ages_by_a_wrong_clock_across_a_restart(rig, while_running_h
     rig.host.error_s = 0
     rig.wait(6)
     assert rig.status()["can_dose"]
-    assert 4 * fraction_left(20.5, 75, 360) < rig.status()["iob_u"] <= 4
+    assert 4 * fraction_left(21, 75, 360) < rig.status()["iob_u"] <= 4

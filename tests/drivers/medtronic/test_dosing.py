@@ -6,6 +6,8 @@ import pytest
 
 from bolusd.drivers.clock import SystemClock
 from bolusd.drivers.device import DeviceError
+from bolusd.drivers.medtronic.messages import Command
+from bolusd.drivers.medtronic.packets import Packet, encode_packet
 from bolusd.drivers.medtronic.pump import MedtronicPump
 from bolusd.drivers.medtronic.rfspy import BAUD
 from bolusd.drivers.serial_link import SerialLink
@@ -73,7 +75,7 @@ def test_under_any_fault_an_approval_is_one_packet_at_most(fault, times):
 
 def test_pulling_the_plug_at_any_step_never_hides_a_dose():
     replies = set()
-    for writes in range(1, 12):
+    for writes in range(1, 25):
         bench = Bench()
         bench.link.unplug(after_writes=writes)
         reply = bench.bolus().reply
@@ -83,7 +85,10 @@ def test_pulling_the_plug_at_any_step_never_hides_a_dose():
 
 
 def test_half_a_dose_request_is_not_completed_into_a_dose_later(bench):
-    bench.before_request = lambda request: len(request) > 100 and bench.emulator.arm("port-closed")
+    dose_head = encode_packet(Packet(SERIAL, Command.BOLUS))[:7]
+    bench.before_request = lambda request: (
+        len(request) > 100 and dose_head in request and bench.emulator.arm("port-closed")
+    )
     assert bench.bolus().reply is Reply.UNKNOWN
     bench.before_request = lambda request: None
     bench.read()
@@ -141,7 +146,7 @@ def test_over_a_pseudo_terminal_through_a_lost_acknowledgement_and_a_replugging(
     driver = MedtronicPump(SerialLink(str(port), BAUD), SERIAL, "us", ZoneInfo("UTC"), clock)
     with pytest.raises(DeviceError, match="no such device"):
         driver.read(0)
-    with Cable(Wire(emulator, BAUD), PtyEnd(port)) as cable:
+    with Cable(Wire(emulator, BAUD, speed=10), PtyEnd(port)) as cable:
         emulator.arm("lost-bolus-ack")
         assert driver.bolus(approval_for(1100, SERIAL, clock.now_s())).reply is Reply.UNKNOWN
         cable.unplug()

@@ -315,7 +315,7 @@ def test_a_temporary_rate_that_history_does_not_show_is_a_fault(bench):
 @pytest.mark.parametrize("fault", ["out-of-range", "corrupt-reply", "foreign-packet"])
 def test_a_silent_pump_costs_bounded_time_and_one_scan(bench, fault):
     bench.emulator.arm(fault, math.inf)
-    for limit_s, scans in ((45, True), (20, False)):
+    for limit_s, scans in ((60, True), (25, False)):
         began_s = bench.clock.monotonic_s()
         bench.requests.clear()
         with pytest.raises(DeviceError, match="does not answer"):

@@ -2,7 +2,7 @@ import csv
 import struct
 
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from bolusd.drivers.medtronic import rfspy
@@ -10,7 +10,7 @@ from bolusd.drivers.medtronic.messages import Command, Model, encode_bolus
 from bolusd.drivers.medtronic.packets import Packet, decode_packet, encode_packet
 from bolusd.hil.clock import VirtualClock
 from bolusd.hil.devices.cable import MemoryLink, Wire
-from bolusd.hil.devices.medtronic import MedtronicEmulator
+from bolusd.hil.devices.medtronic import SYNC_WORD, MedtronicEmulator
 from bolusd.hil.devices.pump import VirtualPump
 from tests.drivers.medtronic.bench import MINUTE, Bench
 
@@ -95,7 +95,8 @@ def test_the_sticks_own_commands():
     h = bytes.fromhex
     assert replies(emulator, h("00 0A FF 080001")) == b""
     assert replies(emulator, h("060B00 090B 062200 0922")) == h("0100 0000 0200 5A00")
-    assert replies(emulator, h("07 0909")) == h("2600")
+    assert replies(emulator, h("060900 07 0909")) == h("0100")  # what follows a reset is lost
+    assert replies(emulator, h("09FF09")) == h("2600")
     assert replies(emulator, h("03 00 00000000 01")) == h("BB00") + b"OK\0"
 
 
@@ -104,5 +105,7 @@ def test_any_bytes_in_any_pieces_leave_a_stick_that_the_driver_recovers(pieces):
     bench = Bench()
     for piece in pieces:
         bench.emulator.receive(piece)
+    # Only unplugging mends a sync word that another program has overwritten.
+    assume(bench.emulator._registers.startswith(SYNC_WORD))
     assert bench.read().history_fault is None
     assert bench.pump.boluses() == []
