@@ -47,6 +47,7 @@ class Delivery:
     reply: Reply | None = None
     delivered_mu: int | None = None
     record_key: str | None = None
+    is_follow_up: bool = False
 
     @property
     def counted_mu(self) -> int:

@@ -4,54 +4,18 @@ import math
 from dataclasses import dataclass, field
 
 from bolusd.safety import limits as fixed
-from bolusd.safety.delivery import Delivery, Stage
+from bolusd.safety.delivery import Stage
+from bolusd.safety.facts import Request, Rig, Snapshot
+from bolusd.safety.follow_up import follow_up_ceilings, follow_up_refusals
 from bolusd.safety.glucose import Trace, read_trace
-from bolusd.safety.insulin import insulin_on_board_u, round_down_mu
+from bolusd.safety.insulin import round_down_mu
 from bolusd.safety.limits import Limits
+from bolusd.safety.meal import asks_for_a_person, left_for_meal, meal_refusals
 from bolusd.safety.pump import pump_refusals
 from bolusd.safety.reasons import Reason, Rule
-from bolusd.safety.records import HOUR_S, MINUTE_S, MU_PER_U, Dose, Meal, PumpState, Reading, StepBand
+from bolusd.safety.records import HOUR_S, MINUTE_S, MU_PER_U
 
-
-@dataclass(frozen=True, slots=True)
-class Request:
-    """What dosing asks for, as plain numbers. The gate only ever gives less."""
-
-    wanted_u: float
-    habitual_u: float  # for this meal with no correction
-    # None where a trusted forecast already holds the earlier insulin and the present glucose. Otherwise
-    # the gate itself takes insulin on board, and any negative correction by this factor, off `wanted_u`.
-    correction_mg_dl_per_u: float | None
-    forecast_limit_u: float | None = None  # the most that keeps the mean forecast above the low limit
-
-
-@dataclass(frozen=True, slots=True)
-class Rig:
-    """What only a running daemon knows: its pump and its journal."""
-
-    pump: PumpState | None
-    deliveries: tuple[Delivery, ...] = ()
-    unexplained_mu: int = 0
-    holds: tuple[Reason, ...] = ()  # the daemon's own grounds for giving nothing, such as a pause
-
-
-@dataclass(frozen=True, slots=True)
-class Snapshot:
-    """The world at one moment. With no `rig` the gate can advise, but approves nothing."""
-
-    now_s: float
-    readings: tuple[Reading, ...]
-    boluses: tuple[Dose, ...] = ()  # from every source, our own unsettled ones in full
-    extra_basal: tuple[Dose, ...] = ()
-    dosed_meals: tuple[Meal, ...] = ()  # dated at their dose
-    rig: Rig | None = None
-
-    @property
-    def steps(self) -> tuple[StepBand, ...]:
-        return self.rig.pump.steps if self.rig and self.rig.pump else fixed.DEFAULT_STEPS
-
-    def iob_u(self, limits: Limits) -> float:
-        return insulin_on_board_u((*self.boluses, *self.extra_basal), self.now_s, limits)
+__all__ = ["Approval", "Proposal", "Request", "Rig", "Snapshot", "Verdict"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,15 +63,21 @@ def review(request: Request, carbs_g: float | None, snapshot: Snapshot, limits: 
     if not _all_finite(request, snapshot):
         return Verdict(0, 0.0, (Rule.NOT_FINITE.reason(),))
     iob_u = snapshot.iob_u(limits)
-    trace = read_trace(snapshot.readings, snapshot.now_s, limits)
+    trace = read_trace(snapshot.readings, snapshot.now_s, limits, snapshot.meters)
+    follow_up_factor = request.follow_up_mg_dl_per_u
     refusals = standing_refusals(trace, snapshot, limits)
-    if carbs_g is not None and not 0 <= carbs_g <= limits.max_carbs_g:
-        refusals.append(Rule.CARBS_OUT_OF_BOUNDS.reason(limits.max_carbs_g))
+    refusals += meal_refusals(request, carbs_g, snapshot.now_s, limits)
+    if follow_up_factor:
+        refusals += follow_up_refusals(trace, snapshot, limits)
     if refusals or trace.newest is None:
         return Verdict(0, iob_u, (*refusals, *trace.warnings))
 
-    dose_u, reasons = _for_this_glucose(request, trace, trace.newest.mg_dl, iob_u)
-    for ceiling_u, reason in _ceilings(request, snapshot, iob_u, limits):
+    dose_u, reductions = left_for_meal(request, trace, trace.newest.mg_dl, snapshot, limits)
+    reasons = [*trace.doubts, *trace.warnings, *reductions]
+    ceilings = _ceilings(request, snapshot, iob_u, limits)
+    if follow_up_factor:
+        ceilings += follow_up_ceilings(follow_up_factor, trace.ahead_mg_dl, snapshot, limits)
+    for ceiling_u, reason in ceilings:
         if ceiling_u < dose_u:
             dose_u = ceiling_u
             reasons.append(reason)
@@ -118,9 +88,8 @@ def review(request: Request, carbs_g: float | None, snapshot: Snapshot, limits: 
         return Verdict(0, iob_u, (Rule.RESERVOIR_SHORT.reason(pump.reservoir_mu / MU_PER_U),))
     if dose_mu == 0:
         return Verdict(0, iob_u, (*reasons, Rule.ZERO_DOSE.reason()))
-    if any(_is_like(meal, carbs_g, snapshot.now_s) for meal in snapshot.dosed_meals):
-        return Verdict(dose_mu, iob_u, (*reasons, Rule.LIKE_MEAL.reason()), needs_person=True)
-    return Verdict(dose_mu, iob_u, tuple(reasons), trace.needs_person)
+    asks = [] if follow_up_factor else asks_for_a_person(request, carbs_g, snapshot, limits)
+    return Verdict(dose_mu, iob_u, (*reasons, *asks), trace.needs_person or bool(asks))
 
 
 def approve(proposal: Proposal, snapshot: Snapshot, limits: Limits) -> tuple[Verdict, Approval | None]:
@@ -162,31 +131,17 @@ def standing_refusals(trace: Trace, snapshot: Snapshot, limits: Limits) -> list[
 
 
 def _all_finite(request: Request, snapshot: Snapshot) -> bool:
-    numbers = [request.wanted_u, request.habitual_u, request.forecast_limit_u or 0, snapshot.now_s]
-    numbers += [n for reading in snapshot.readings for n in (reading.time_s, reading.mg_dl)]
-    numbers += [
-        n for d in (*snapshot.boluses, *snapshot.extra_basal) for n in (d.time_s, d.units, d.duration_s)
-    ]
-    factor = request.correction_mg_dl_per_u
-    return all(map(math.isfinite, numbers)) and (factor is None or 0 < factor < math.inf)
-
-
-def _for_this_glucose(
-    request: Request, trace: Trace, mg_dl: float, iob_u: float
-) -> tuple[float, list[Reason]]:
-    dose_u = min(request.wanted_u, request.habitual_u) if trace.doubts else request.wanted_u
-    reasons = [*trace.doubts, *trace.warnings]
-    if request.correction_mg_dl_per_u is not None:
-        below_target_u = max(fixed.TARGET_MG_DL - mg_dl, 0) / request.correction_mg_dl_per_u
-        for rule, less_u in ((Rule.IOB_SUBTRACTED, iob_u), (Rule.BELOW_TARGET, below_target_u)):
-            if less_u > 0:
-                dose_u -= less_u
-                reasons.append(rule.reason(less_u))
-    elif trace.may_be_false and dose_u > request.habitual_u - iob_u:
-        # A false high would cancel the forecast's own allowance for the earlier insulin.
-        dose_u = request.habitual_u - iob_u
-        reasons.append(Rule.IOB_SUBTRACTED.reason(iob_u))
-    return max(dose_u, 0), reasons
+    numbers = [request.wanted_u, request.habitual_u, request.spoken_for_u, snapshot.now_s]
+    optional = [request.forecast_limit_u, request.ceiling_u, request.without_food_u, request.usual_large_g]
+    doses = [*snapshot.boluses, *snapshot.extra_basal, *snapshot.retracted]
+    if request.meal:
+        optional += [request.meal.began_s, request.meal.cap_u]
+        doses += request.meal.had
+    numbers += [n for n in optional if n is not None]
+    numbers += [n for r in (*snapshot.readings, *snapshot.meters) for n in (r.time_s, r.mg_dl)]
+    numbers += [n for dose in doses for n in (dose.time_s, dose.units, dose.duration_s)]
+    factors = (request.correction_mg_dl_per_u, request.follow_up_mg_dl_per_u)
+    return all(map(math.isfinite, numbers)) and all(f is None or 0 < f < math.inf for f in factors)
 
 
 def _ceilings(
@@ -198,6 +153,8 @@ def _ceilings(
     ]
     if request.forecast_limit_u is not None:
         ceilings.append((request.forecast_limit_u, Rule.FORECAST_LOW.reason(limits.low_mg_dl)))
+    if request.without_food_u is not None:
+        ceilings.append((request.without_food_u, Rule.LOGGED_FOOD.reason()))
     if snapshot.rig and snapshot.rig.pump:
         pump_max_u = snapshot.rig.pump.max_bolus_mu / MU_PER_U
         hourly_u = limits.max_hourly_u or limits.max_iob_u
@@ -210,11 +167,3 @@ def _ceilings(
 
 def _commanded_u(rig: Rig, after_s: float) -> float:
     return sum(d.programmed_mu for d in rig.deliveries if d.was_commanded and d.time_s > after_s) / MU_PER_U
-
-
-def _is_like(dosed: Meal, carbs_g: float | None, now_s: float) -> bool:
-    if now_s - dosed.time_s >= fixed.LIKE_MEAL_S:
-        return False
-    if carbs_g is None or dosed.carbs_g is None:
-        return True
-    return abs(carbs_g - dosed.carbs_g) <= fixed.LIKE_MEAL_FRACTION * max(carbs_g, dosed.carbs_g)

@@ -50,7 +50,9 @@ def unexplained_drop_mu(mark: ReservoirMark, pump: PumpState, basal_u: float) ->
     return drop_mu if drop_mu > RESERVOIR_SLACK_MU else 0
 
 
-def pump_refusals(pump: PumpState | None, unexplained_mu: int, now_s: float) -> list[Reason]:
+def pump_refusals(
+    pump: PumpState | None, unexplained_mu: int, now_s: float, needs_history: bool = True
+) -> list[Reason]:
     if pump is None:
         return [Rule.NO_PUMP.reason()]
     # Written as "not within", so that NaN refuses too.
@@ -63,7 +65,10 @@ def pump_refusals(pump: PumpState | None, unexplained_mu: int, now_s: float) -> 
         (pump.suspended, Rule.PUMP_SUSPENDED.reason()),
         (pump.bolusing, Rule.PUMP_BOLUSING.reason()),
         (pump.alarm is not None, Rule.PUMP_ALARM.reason(pump.alarm)),
-        (pump.history_fault is not None, Rule.PUMP_HISTORY_UNREADABLE.reason(pump.history_fault)),
+        (
+            needs_history and pump.history_fault is not None,
+            Rule.PUMP_HISTORY_UNREADABLE.reason(pump.history_fault),
+        ),
         (unexplained_mu > 0, Rule.RESERVOIR_DROP.reason(unexplained_mu / MU_PER_U)),
         (unexplained_mu < 0, Rule.RESERVOIR_RISE.reason()),
     )

@@ -16,6 +16,7 @@ class Reading:
 
     time_s: float
     mg_dl: float
+    noisy: bool = False  # by the sensor's own word
 
     @property
     def is_number(self) -> bool:
@@ -97,3 +98,8 @@ class PumpState:
     scheduled_basal: tuple[BasalRate, ...] = ()  # the pump's own programme, where it tells
     primes: tuple[Dose, ...] = ()  # left the reservoir, but not into the person
     rewinds_s: tuple[float, ...] = ()  # when the reservoir was changed
+    can_withhold: bool = False  # it can take the low guard's temporary basal
+    running_temp: TempBasal | None = None  # the temporary rate now set, with the end that the pump plans
+    battery_low: bool = False
+    battery_v: float | None = None
+    battery_pct: int | None = None

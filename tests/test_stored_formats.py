@@ -48,9 +48,12 @@ def test_a_journal_with_every_kind_of_entry_opens_whole(journal):
     assert all(holds(json.loads(row.body), to_plain(row.entry())) for row in rows)
 
 
-def test_a_journal_replays_with_the_same_doses_by_each_method(journal):
+def test_a_released_journal_replays_and_names_the_version_that_reproduces_it(journal):
     result = replay(journal)
     assert (result.decisions, result.commands, result.differences) == (4, 3, [])
+    assert result.not_reproduced > 0
+    assert result.reproduced_by == ["0.1.0"]
+    assert "replay with bolusd 0.1.0" in result.summary()
 
 
 def test_a_journal_exports(journal, tmp_path):

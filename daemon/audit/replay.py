@@ -9,7 +9,16 @@ from bolusd.daemon.dosing.method import Forecast
 from bolusd.daemon.dosing.model import Model, parse_model
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.loop.controller.methods import method_of
-from bolusd.daemon.loop.journal.entries import Attempt, Confirmed, Decided, Entry, ModelStored, Status
+from bolusd.daemon.loop.journal.entries import (
+    VERSION,
+    Attempt,
+    Confirmed,
+    Decided,
+    Entry,
+    ModelStored,
+    Started,
+    Status,
+)
 from bolusd.daemon.loop.journal.store import Journal, Row
 from bolusd.safety.delivery import Stage
 from bolusd.safety.gate import Verdict, approve
@@ -36,12 +45,20 @@ class Replay:
     commanded_u: float = 0.0
     last_hash: str | None = None
     differences: list[Difference] = field(default_factory=list)
+    # Another version may work out another dose from the same inputs, and that is no sign of forgery.
+    not_reproduced: int = 0
+    reproduced_by: list[str] = field(default_factory=list)
 
     def summary(self) -> str:
         count = len(self.differences)
         verdict = (
             f"DIFFERENCES FOUND: {count}." if count else "The chain is whole, and there is no difference."
         )
+        if self.not_reproduced:
+            verdict += (
+                f" Decisions of another version that this one works out differently: {self.not_reproduced}. "
+                f"To reproduce them, replay with bolusd {' or '.join(self.reproduced_by)}."
+            )
         return (
             f"Replayed entries: {self.entries}; decisions: {self.decisions}; commands: {self.commands}, "
             f"of {self.commanded_u:g} U in all. {verdict}\nLast hash: {self.last_hash}"
@@ -65,6 +82,8 @@ def replay(journal: Journal, earlier_hash: str | None = None) -> Replay:
         result.differences += [Difference(row.seq, message) for message in messages]
         result.entries, result.last_hash, previous = result.entries + 1, str(row.hash), row
         earlier_hash = None if row.hash == earlier_hash else earlier_hash
+    result.not_reproduced = len(checker.not_reproduced)
+    result.reproduced_by = sorted(set(checker.not_reproduced.values()))
     if earlier_hash is not None:
         result.differences.append(
             Difference(result.entries, "no entry has the earlier hash: the end was cut or rewritten")
@@ -84,6 +103,8 @@ class _Checker:
     """Follows each dose from its decision, through its confirmation, to its command."""
 
     def __init__(self) -> None:
+        self.not_reproduced: dict[str, str] = {}  # from a decision to its version
+        self._version = VERSION  # of the daemon that wrote the present entry
         self._models: dict[str, str] = {}
         self._proposed_mu: dict[str, int] = {}
         self._approved_mu: dict[str, int] = {}
@@ -91,6 +112,8 @@ class _Checker:
 
     def check(self, entry: Entry) -> Iterator[str]:
         match entry:
+            case Started():
+                self._version = entry.version
             case ModelStored():
                 self._models[entry.checksum] = entry.text
             case Decided():
@@ -103,21 +126,33 @@ class _Checker:
     def _decision(self, stored: Decided) -> Iterator[str]:
         if stored.status is Status.PROPOSED:
             self._proposed_mu[stored.id] = stored.verdict.dose_mu
+        if stored.version != self._version:
+            yield f"decision {stored.id} names another version than the daemon that wrote it"
         again = decide(
             stored.situation, method_of(self._model(stored.model_checksum), stored.ratios), stored.limits
         )
         name = f"decision {stored.id} (by bolusd {stored.version})"
-        yield from _compare(name, stored.verdict, again.verdict)
+        found = list(_compare(name, stored.verdict, again.verdict))
         if not _same_forecast(stored.forecast, again.forecast):
-            yield f"{name} has a different forecast"
+            found.append(f"{name} has a different forecast")
+        yield from self._if_this_version(stored.id, found)
 
     def _confirmation(self, stored: Confirmed) -> Iterator[str]:
         proposal = stored.proposal
         self._approved_mu[proposal.id] = stored.verdict.dose_mu
         if self._proposed_mu.get(proposal.id) != proposal.dose_mu:
             yield f"the dose confirmed for {proposal.id} is not the one proposed"
+        if stored.verdict.dose_mu > proposal.dose_mu:
+            yield f"the confirmation of {proposal.id} approves more than was proposed"
         again, _ = approve(proposal, stored.snapshot, stored.limits)
-        yield from _compare(f"the confirmation of {proposal.id}", stored.verdict, again)
+        found = list(_compare(f"the confirmation of {proposal.id}", stored.verdict, again))
+        yield from self._if_this_version(proposal.id, found)
+
+    def _if_this_version(self, decision_id: str, found: list[str]) -> list[str]:
+        if found and self._version != VERSION:
+            self.not_reproduced[decision_id] = self._version
+            return []
+        return found
 
     def _attempt(self, attempt: Attempt) -> Iterator[str]:
         command_id = attempt.delivery.command_id

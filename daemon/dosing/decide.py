@@ -2,12 +2,13 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-from bolusd.daemon.dosing.method import Advice, CannotAdvise, Forecast, Method, Situation
+from bolusd.daemon.dosing.meal_cap import largest_dosed_g, meal_account, on_time_dose_u, without_unsure_food
+from bolusd.daemon.dosing.method import Advice, CannotAdvise, Forecast, Forecaster, Method, Situation
 from bolusd.daemon.units import as_read
 from bolusd.safety.gate import Request, Verdict, review
 from bolusd.safety.limits import FORECAST_LOW_FROM_MIN, Limits
@@ -41,17 +42,34 @@ def decide(
 ) -> Decision:
     """The dose that the gate allows, and the forecast at that dose or at `forecast_dose_u`."""
     doses_u = pump_doses_u(situation.snapshot.steps, limits.max_bolus_u)
-    try:
-        return _through_gate(method.advise(situation, doses_u), situation, doses_u, limits, forecast_dose_u)
-    except CannotAdvise as refusal:
-        return _refused(refusal.reason, situation, limits)
-    except (ArithmeticError, ValueError):  # NumPy's LinAlgError is a ValueError
-        return _refused(NUMERICAL_FAILURE, situation, limits)
+    on_time_u = on_time_dose_u(situation, limits, lambda then: decide(then, method, limits).dose_u)
+
+    def advise(asked: Situation) -> Advice:
+        advice = method.advise(asked, doses_u)
+        usual_large_g = advice.request.usual_large_g or largest_dosed_g(situation)
+        account = meal_account(situation, on_time_u, advice.request.habitual_u)
+        return replace(advice, request=replace(advice.request, meal=account, usual_large_g=usual_large_g))
+
+    return _decide(advise, situation, limits, forecast_dose_u)
+
+
+def decide_follow_up(
+    situation: Situation, method: Method, limits: Limits, correction_mg_dl_per_u: float
+) -> Decision:
+    """A correction outside a meal, so `situation.meal` is ignored. The factor is the clinician's."""
+    doses_u = pump_doses_u(situation.snapshot.steps, limits.max_bolus_u)
+
+    def advise(asked: Situation) -> Advice:
+        advice = method.follow_up(asked, doses_u) if isinstance(method, Forecaster) else None
+        advice = advice or Advice(Request(0.0, 0.0, None))
+        return replace(advice, request=replace(advice.request, follow_up_mg_dl_per_u=correction_mg_dl_per_u))
+
+    return _decide(advise, situation, limits)
 
 
 def decision_json(decision: Decision, id: str, status: str) -> dict[str, Any]:
     """The decision as `meal` and `recommend` print it."""
-    forecast = decision.forecast
+    forecast, habitual_u = decision.forecast, decision.request.habitual_u
     return {
         "id": id,
         "status": status,
@@ -64,6 +82,7 @@ def decision_json(decision: Decision, id: str, status: str) -> dict[str, Any]:
             "mean_mg_dl": [round(as_read(mean), 1) for mean in forecast.mean_mg_dl],
             "sd_mg_dl": [round(sd, 1) for sd in forecast.sd_mg_dl],
         },
+        "habitual_u": round(habitual_u, 2) if 0 < habitual_u < math.inf else None,
     }
 
 
@@ -80,6 +99,31 @@ def pump_doses_u(steps: tuple[StepBand, ...], max_bolus_u: float) -> tuple[float
     return tuple(dose_mu / MU_PER_U for dose_mu in doses_mu)
 
 
+def _decide(
+    advise: Callable[[Situation], Advice],
+    situation: Situation,
+    limits: Limits,
+    forecast_dose_u: float | None = None,
+) -> Decision:
+    doses_u = pump_doses_u(situation.snapshot.steps, limits.max_bolus_u)
+    try:
+        advice = advise(situation)
+        decision = _through_gate(advice, situation, doses_u, limits, forecast_dose_u)
+        others = without_unsure_food(situation) if decision.dose_u else ()
+        least_u = min(
+            (_through_gate(advise(other), other, doses_u, limits, None).dose_u for other in others),
+            default=decision.dose_u,
+        )
+        if least_u < decision.dose_u:
+            advice = replace(advice, request=replace(advice.request, without_food_u=least_u))
+            return _through_gate(advice, situation, doses_u, limits, forecast_dose_u)
+        return decision
+    except CannotAdvise as refusal:
+        return _refused(refusal.reason, situation, limits)
+    except (ArithmeticError, ValueError):  # NumPy's LinAlgError is a ValueError
+        return _refused(NUMERICAL_FAILURE, situation, limits)
+
+
 def _through_gate(
     advice: Advice,
     situation: Situation,
@@ -88,8 +132,6 @@ def _through_gate(
     forecast_dose_u: float | None,
 ) -> Decision:
     request = advice.request
-    if advice.less_iob:
-        request = replace(request, wanted_u=request.wanted_u - situation.snapshot.iob_u(limits))
     verdict = review(request, situation.meal.carbs_g, situation.snapshot, limits)
 
     forecast = None
@@ -100,17 +142,13 @@ def _through_gate(
             request = replace(request, forecast_limit_u=limit_u)
             verdict = review(request, situation.meal.carbs_g, situation.snapshot, limits)
         forecast = forecast_at(verdict.dose_mu / MU_PER_U if forecast_dose_u is None else forecast_dose_u)
-    reasons = (*_before_gate(advice, verdict, doses_u[-1], limits), *verdict.reasons, *advice.notes)
+    # An optimiser stops at the maximum, where the gate cannot see it. That is beside the point in a refusal.
+    is_sized = verdict.dose_mu or Rule.ZERO_DOSE.reason() in verdict.reasons
+    at_top = (
+        [Rule.MAX_BOLUS.reason(limits.max_bolus_u)] if is_sized and request.wanted_u >= doses_u[-1] else []
+    )
+    reasons = (*at_top, *verdict.reasons, *advice.notes)
     return Decision(request, verdict, forecast, tuple(dict.fromkeys(reasons)))
-
-
-def _before_gate(advice: Advice, verdict: Verdict, top_u: float, limits: Limits) -> Iterator[Reason]:
-    """The reductions that the gate did not see. They are beside the point where it forbade any dose."""
-    if verdict.dose_mu or Rule.ZERO_DOSE.reason() in verdict.reasons:
-        if advice.request.wanted_u >= top_u:  # an optimiser stops at the maximum
-            yield Rule.MAX_BOLUS.reason(limits.max_bolus_u)
-        if advice.less_iob and verdict.iob_u > 0:
-            yield Rule.IOB_SUBTRACTED.reason(verdict.iob_u)
 
 
 def _forecast_limit_u(

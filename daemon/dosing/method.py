@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from bolusd.safety.gate import Request, Snapshot
 from bolusd.safety.glucose import is_future
+from bolusd.safety.limits import UNDER_WAY_S
 from bolusd.safety.reasons import Reason
-from bolusd.safety.records import MINUTE_S, BasalRate, Meal, Reading
+from bolusd.safety.records import BasalRate, Dose, Meal, Reading
 
-UNDER_WAY_S = 10 * MINUTE_S
 CARBS_NEEDED = Reason(
     "carbs_needed",
     "This dose depends on the carbohydrate count. Give the grams, or use a model trained with `--no-carbs`.",
@@ -29,6 +29,25 @@ class CannotAdvise(Exception):
 
 
 @dataclass(frozen=True, slots=True)
+class MealSoFar:
+    """What has already happened to the meal in question."""
+
+    had: tuple[Dose, ...] = ()
+    other_times_s: tuple[float, ...] = ()  # that it was dated at before
+    proposed_u: float | None = None  # all its insulin, as last proposed and commanded for no fewer grams
+    is_as_proposed: bool = False  # neither its grams nor its time has changed since
+    declined_u: float = 0.0  # what a person took off its doses
+
+
+@dataclass(frozen=True, slots=True)
+class UnsureFood:
+    """An earlier meal that must never enlarge a dose, as it was only logged or not fully dosed."""
+
+    meal: Meal
+    boluses: tuple[Dose, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
 class Situation:
     """All that a decision may know, besides the model and the limits. The journal stores it whole."""
 
@@ -38,6 +57,8 @@ class Situation:
     basal: tuple[BasalRate, ...]  # as it ran, where known
     utc_offset_s: int
     seed: int = 0
+    so_far: MealSoFar = MealSoFar()
+    unsure: tuple[UnsureFood, ...] = ()  # among the earlier meals, oldest first
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,15 +72,25 @@ class Forecast:
 
 @dataclass(frozen=True, slots=True)
 class Advice:
-    request: Request  # `decide` fills in its forecast limit
+    request: Request  # `decide` fills in its forecast limit and the meal's account
     forecast_at: Callable[[float], Forecast] | None = None  # from a dose in units
     notes: tuple[Reason, ...] = ()
-    less_iob: bool = False  # the forecast is trusted, but knows nothing of earlier insulin
 
 
 class Method(Protocol):
     def advise(self, situation: Situation, doses_u: Sequence[float]) -> Advice:
         """Choose among `doses_u`: every pump step from 0 to the maximum bolus, ascending."""
+
+
+@runtime_checkable
+class Forecaster(Protocol):
+    """A method that can also look ahead between meals. Both calls ignore `situation.meal`."""
+
+    def outlook(self, situation: Situation) -> Forecast | None:
+        """What follows if nothing more is done."""
+
+    def follow_up(self, situation: Situation, doses_u: Sequence[float]) -> Advice | None:
+        """A correction outside a meal, if one is worth asking for."""
 
 
 def newest_reading(snapshot: Snapshot) -> Reading | None:

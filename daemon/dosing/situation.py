@@ -1,5 +1,6 @@
 """What a history knew at one moment."""
 
+import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
@@ -7,16 +8,17 @@ from operator import attrgetter
 from typing import TypeVar
 
 from bolusd.daemon.dosing.habit import MEAL_BOLUS_S
-from bolusd.daemon.dosing.method import Situation
+from bolusd.daemon.dosing.method import MealSoFar, Situation, UnsureFood
 from bolusd.daemon.history.records import History
 from bolusd.safety.gate import Snapshot
 from bolusd.safety.insulin import basal_above
-from bolusd.safety.limits import BOUNDS, LIKE_MEAL_S, Limits
-from bolusd.safety.records import HOUR_S, BasalRate, Dose, Meal, Reading
+from bolusd.safety.limits import BOUNDS, LIKE_MEAL_S, OLDEST_MEAL_S, Limits
+from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Dose, Meal, Reading
 
 READINGS_S = 8 * HOUR_S
 EVENTS_S = 24 * HOUR_S
 USUAL_BASAL_S = 28 * 24 * HOUR_S
+WITH_A_MEAL_S = 15 * MINUTE_S
 MAX_MEAL_G = BOUNDS["max_carbs_g"][1]
 
 Event = TypeVar("Event", Reading, Dose, Meal, BasalRate)
@@ -47,9 +49,23 @@ def situation_at(
         _dosed_meals(meals, between(boluses, now_s - LIKE_MEAL_S, now_s)),
     )
     meal = Meal(now_s if meal_time_s is None else meal_time_s, carbs_g)
-    return Situation(
-        snapshot, meal, tuple(filter(is_plausible, meals)), basal, history.utc_offset_s(now_s), seed
+    earlier = tuple(filter(is_plausible, meals))
+    others_s = [other.time_s for other in meals]
+    had = tuple(bolus for bolus in boluses if is_for_meal(bolus, meal.time_s, others_s))
+    undosed = tuple(
+        UnsureFood(food)
+        for food in earlier
+        if not between(boluses, food.time_s - MEAL_BOLUS_S, food.time_s + MEAL_BOLUS_S)
     )
+    offset_s = history.utc_offset_s(now_s)
+    return Situation(snapshot, meal, earlier, basal, offset_s, seed, MealSoFar(had), undosed)
+
+
+def is_for_meal(bolus: Dose, began_s: float, others_s: Sequence[float]) -> bool:
+    """Whether a bolus that names no meal counts as this one's: it does, unless it came with another."""
+    nearest_s = min((abs(bolus.time_s - other_s) for other_s in others_s), default=math.inf)
+    is_with_another = nearest_s <= WITH_A_MEAL_S and nearest_s < abs(bolus.time_s - began_s)
+    return -WITH_A_MEAL_S <= bolus.time_s - began_s <= OLDEST_MEAL_S and not is_with_another
 
 
 def between(events: Sequence[Event], start_s: float, end_s: float) -> tuple[Event, ...]:

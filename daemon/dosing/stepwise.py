@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -73,14 +73,6 @@ class Stepwise:
     validation: Validation | None = None
     guarded: bool = False  # else it is the paper's method alone, whatever its validation
 
-    def outlook(self, situation: Situation) -> Forecast | None:
-        """None: the processes know only the hours after a meal, and nothing of earlier insulin."""
-        return None
-
-    def follow_up(self, situation: Situation, doses_u: Sequence[float]) -> Advice | None:
-        """None, as there is no forecast between meals to choose one by."""
-        return None
-
     def advise(self, situation: Situation, doses_u: Sequence[float]) -> Advice:
         if self.use_carbs and situation.meal.carbs_g is None:
             raise CannotAdvise(CARBS_NEEDED)
@@ -89,7 +81,8 @@ class Stepwise:
         if not self.use_carbs and self.habit.is_small_for_slot(situation.meal.carbs_g, slot):
             raise CannotAdvise(NOT_A_USUAL_MEAL)
         habitual_u = self.habit.dose_u(carbs_g, slot)
-        by_habit = Request(habitual_u, habitual_u, self._correction_mg_dl_per_u(slot))
+        large_g = max(map(self.habit.usual_g, SLOTS)) if self.habit.g_per_u else None
+        by_habit = Request(habitual_u, habitual_u, self._correction_mg_dl_per_u(slot), usual_large_g=large_g)
         failed = (MODEL_FAILED,) if self.guarded and self.validation and self.validation.failed else ()
         lags = recent_glucose(situation.snapshot.readings, situation.snapshot.now_s)
         if lags is None:
@@ -103,9 +96,10 @@ class Stepwise:
         most_u = MOST_HABITS * habitual_u + max(lags[-1] - TARGET_MG_DL, 0) / self._correction_mg_dl_per_u(
             slot
         )
+        trusted = replace(by_habit, wanted_u=wanted_u, correction_mg_dl_per_u=None, less_iob=True)
         if self.guarded and wanted_u > most_u:
-            return Advice(Request(float(most_u), habitual_u, None), forecasts.at, (HELD_NEAR_HABIT,), True)
-        return Advice(Request(wanted_u, habitual_u, None), forecasts.at, less_iob=True)
+            return Advice(replace(trusted, wanted_u=float(most_u)), forecasts.at, (HELD_NEAR_HABIT,))
+        return Advice(trusted, forecasts.at)
 
     def _cost(self, forecasts: "_Forecasts", slot: int, seed: int) -> Callable[[float], float]:
         """L(u) = L_ARS + R u²"""

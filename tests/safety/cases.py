@@ -24,7 +24,14 @@ def trace(*values, every_min=5):
 
 
 def snapshot(readings=None, **changes):
-    return Snapshot(NOW, trace(150) if readings is None else tuple(readings), **changes)
+    return Snapshot(NOW, settled_in(trace(150) if readings is None else readings), **changes)
+
+
+def settled_in(readings):
+    """With two earlier readings, too far back for any rule but the one on gaps."""
+    first = min(readings, key=lambda reading: reading.time_s, default=Reading(ago(-6), 0))
+    before = [Reading(first.time_s - 60 * minutes, max(first.mg_dl, 75)) for minutes in (55, 25)]
+    return (*before, *readings) if first.time_s <= ago(-5) else tuple(readings)
 
 
 def rigged(pump=PUMP, deliveries=(), unexplained_mu=0, holds=(), **changes):

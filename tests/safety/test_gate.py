@@ -38,7 +38,7 @@ def test_a_sound_request_passes_whole():
     [(None, True), (0, True), (250, True), (-0.1, False), (250.1, False), (math.nan, False)],
 )
 def test_carbohydrate_bounds(carbs_g, passes):
-    verdict = judge(snapshot(), carbs_g)
+    verdict = judge(snapshot(), carbs_g, replace(LIMITS, max_auto_carbs_g=250))
     assert (verdict.dose_mu, verdict.reasons) == (
         (6000, ()) if passes else (0, (Rule.CARBS_OUT_OF_BOUNDS.reason(250),))
     )
@@ -50,7 +50,9 @@ def test_no_number_may_be_other_than_finite(bad):
     for dose in (Dose(bad, 1), Dose(NOW, bad), Dose(NOW, 1, bad)):
         worlds += [snapshot(boluses=(dose,)), snapshot(extra_basal=(dose,))]
     verdicts = [judge(world) for world in worlds]
-    verdicts += [judge(snapshot(), **{key: bad}) for key in Request.__slots__]
+    verdicts += [
+        judge(snapshot(), **{key: bad}) for key in Request.__slots__ if key not in ("less_iob", "meal")
+    ]
     assert set(verdicts) == {Verdict(0, 0, (Rule.NOT_FINITE.reason(),))}
 
 
@@ -127,8 +129,8 @@ def test_an_unsettled_delivery_blocks_however_old(stage):
 @pytest.mark.parametrize(
     ("dosed", "carbs_g", "like"),
     [
-        (Meal(ago(59, 59), 40), 40, True),
-        (Meal(ago(60), 40), 40, False),
+        (Meal(ago(119, 59), 40), 40, True),
+        (Meal(ago(120), 40), 40, False),
         (Meal(ago(20), 40), 30, True),
         (Meal(ago(20), 40), 29, False),
         (Meal(ago(20), 30), 40, True),

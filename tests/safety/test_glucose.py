@@ -107,7 +107,7 @@ def test_falling_fast_allows_no_correction_and_needs_a_person(readings, falling)
     ],
 )
 def test_a_recent_low_allows_no_correction_and_needs_a_person(earlier, low):
-    verdict = judge(snapshot([Reading(ago(60), 85), earlier, *trace(80)]))
+    verdict = judge(snapshot([Reading(ago(50), 85), Reading(ago(25), 85), earlier, *trace(80)]))
     assert outcome(verdict) == ((HABITUAL, ["recent_low"]) if low else FULL)
     assert verdict.needs_person is low
 

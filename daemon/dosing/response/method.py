@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bolusd.daemon.dosing.decide import pump_doses_u
@@ -70,7 +70,9 @@ class Response:
             raise CannotAdvise(CARBS_NEEDED)
         portion = diet.portion(situation.meal, situation.utc_offset_s)
         habitual_u = diet.habitual_u(portion)
-        by_habit = Request(habitual_u, habitual_u, self._mg_dl_per_u(portion))
+        by_habit = Request(
+            habitual_u, habitual_u, self._mg_dl_per_u(portion), usual_large_g=max(diet.usual_g)
+        )
         notes = (MODEL_FAILED,) if self.validation.failed else ()
         trace = Trace.of(situation.snapshot.readings).between(now_s - LOOK_BACK_S, now_s + FUTURE_READING_S)
         if not len(trace.times_s):
@@ -89,37 +91,47 @@ class Response:
         weights = time_weights(diet, start.local_s)
         cost = dose_cost(prediction, rise_mg_dl, fall_per_u, weights, situation.seed)
         steps_u = pump_doses_u(situation.snapshot.steps, LARGEST_BOLUS_U)
-        allowed = bisect_right(steps_u, self._ceiling_u(situation, portion, trace))
-        best_u = minimise(cost, steps_u[: max(allowed, 1)])
+        ceiling_u, spoken_for_u = self._ceiling_u(situation, portion, trace)
+        # One step more than the ceiling, so that it is the gate that holds the dose there, and says so.
+        best_u = minimise(cost, steps_u[: bisect_right(steps_u, ceiling_u) + 1])
         notes = (ALREADY_COVERED,) if best_u == 0 and habitual_u >= steps_u[1] else ()
-        return Advice(Request(best_u, habitual_u, None), forecast_at, notes)
+        request = replace(
+            by_habit,
+            wanted_u=best_u,
+            correction_mg_dl_per_u=None,
+            ceiling_u=ceiling_u,
+            spoken_for_u=spoken_for_u,
+        )
+        return Advice(request, forecast_at, notes)
 
-    def _ceiling_u(self, situation: Situation, portion: Portion, trace: Trace) -> float:
-        """The most that the habit and the present glucose justify, whatever the curves say."""
+    def _ceiling_u(self, situation: Situation, portion: Portion, trace: Trace) -> tuple[float, float]:
+        """The most that the habit and the present glucose justify, whatever the curves say; and how much
+        of the insulin on board the gate should not take off that, as the earlier meals still need it.
+        """
         diet, mg_dl = self.model.diet, float(trace.mg_dl[-1])
         familiar = portion._replace(grams=min(portion.grams, LARGE_TIMES_USUAL * max(diet.usual_g)))
         leeway_u = MOST_ABOVE_HABIT * diet.habitual_u(familiar) * _share(mg_dl, *LEEWAY_GROWS_MG_DL)
         # A meal under way has caused the rise itself, so that rise earns no correction.
         excess_mg_dl = 0 if is_under_way(situation) else max(mg_dl - TARGET_MG_DL, 0)
-        iob_u, meals_iob_u = self._iob_u(situation)
+        meals_iob_u = self._meals_iob_u(situation)
         correction_u = max(excess_mg_dl / self._mg_dl_per_u(portion) - meals_iob_u, 0)
         # Near a low, the earlier meals are plainly not using up their insulin.
-        spare_iob_u = iob_u - meals_iob_u * _share(mg_dl, FALLING_BELOW_MG_DL, TARGET_MG_DL)
+        spoken_for_u = meals_iob_u * _share(mg_dl, FALLING_BELOW_MG_DL, TARGET_MG_DL)
         # With no reading shortly before the newest, the gate cannot see a jump.
         is_borne_out = len(trace.times_s) > 1 and trace.times_s[-1] - trace.times_s[-2] <= JUMP_WINDOW_S
         trust = self.model.trust if is_borne_out else 0
-        return diet.habitual_u(portion) + trust * (leeway_u + correction_u) - spare_iob_u
+        return diet.habitual_u(portion) + trust * (leeway_u + correction_u), spoken_for_u
 
     def _mg_dl_per_u(self, portion: Portion) -> float:
         """The correction factor. People dose into a rise, which makes the learned one too small."""
         return max(self.model.process.mg_dl_per_u, LEAST_MG_DL_PER_G / self.model.diet.u_per_g(portion.slot))
 
-    def _iob_u(self, situation: Situation) -> tuple[float, float]:
-        """Insulin on board, and as much of it as the habitual doses for the earlier meals would have left."""
+    def _meals_iob_u(self, situation: Situation) -> float:
+        """As much of the insulin on board as the habitual doses for the earlier meals would have left."""
         snapshot, meals = situation.snapshot, self._earlier_meals(situation)[0]
         habitual = [Dose(meal.time_s, self.model.diet.habitual_u(meal)) for meal in meals]
         iob_u = snapshot.iob_u(DEFAULT_LIMITS)
-        return iob_u, min(insulin_on_board_u(habitual, snapshot.now_s, DEFAULT_LIMITS), iob_u)
+        return min(insulin_on_board_u(habitual, snapshot.now_s, DEFAULT_LIMITS), iob_u)
 
     def _earlier_meals(self, situation: Situation) -> tuple[list[Portion], list[Portion]]:
         """Those that are believed, and those that are doubtful."""

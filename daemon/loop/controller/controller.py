@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from importlib.metadata import version
 
 from bolusd.daemon.dosing.decide import decide
 from bolusd.daemon.dosing.model import Model
@@ -13,7 +12,7 @@ from bolusd.daemon.loop.controller.methods import method_of, ratios_at, starting
 from bolusd.daemon.loop.controller.monitor import Monitor
 from bolusd.daemon.loop.controller.reservoir import set_mark
 from bolusd.daemon.loop.journal import entries
-from bolusd.daemon.loop.journal.entries import Attempt, Closed, Decided, Source, Status
+from bolusd.daemon.loop.journal.entries import VERSION, Attempt, Closed, Decided, Source, Status
 from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.loop.state.reasons import Hold, Note
@@ -31,7 +30,6 @@ from bolusd.safety.records import MU_PER_U, Meal
 
 log = logging.getLogger(__name__)
 
-VERSION = version("bolusd")
 MAX_LOGGED_U = 100.0
 _ASKS_A_PERSON = {Source.SCHEDULED: Note.SCHEDULED_MEAL, Source.SECOND_OFFER: Note.SECOND_OFFER}
 

@@ -20,7 +20,7 @@ from bolusd.drivers.device import Cgm, DeviceError, Pump
 from bolusd.safety.delivery import after_pump_read
 from bolusd.safety.gate import Rig, Snapshot
 from bolusd.safety.glucose import is_future
-from bolusd.safety.limits import LIKE_MEAL_S, PUMP_CLOCK_ERROR_S
+from bolusd.safety.limits import PUMP_CLOCK_ERROR_S
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Meal, PumpBolus, PumpState, Reading
 
@@ -118,7 +118,7 @@ class Monitor:
             between(state.readings, now_s - READINGS_S, float("inf")),
             tuple(item.dose for item in given),
             basal.extra(acting_s, now_s),
-            tuple(item.meal for item in given if item.dose.time_s > now_s - LIKE_MEAL_S),
+            tuple(item.meal for item in given if item.dose.time_s > now_s - HOUR_S),
             Rig(
                 pump,
                 deliveries,

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import iso_time
 from bolusd.daemon.dosing.decide import Decision, decision_json
-from bolusd.daemon.loop.controller.controller import VERSION, Controller
-from bolusd.daemon.loop.journal.entries import Alarm, Status
+from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.journal.entries import VERSION, Alarm, Status
 from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.loop.state.state import Uncovered
 from bolusd.daemon.plain import to_plain

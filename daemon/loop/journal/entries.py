@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from importlib.metadata import version
 from typing import Any
 
 from bolusd.daemon.dosing.method import Forecast, Situation
@@ -11,6 +12,8 @@ from bolusd.safety.limits import Limits
 from bolusd.safety.pump import ReservoirMark
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import BasalRate, PumpBolus, Reading
+
+VERSION = version("bolusd")
 
 
 class Status(StrEnum):

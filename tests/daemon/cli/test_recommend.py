@@ -69,7 +69,7 @@ def habitual_u(carbs_g):
 
 def test_the_decision_has_the_promised_keys_and_is_repeatable(ask):
     decision = ask()
-    assert list(decision)[:-1] == ["id", "status", "dose_u", "iob_u", "reasons", "forecast"]
+    assert list(decision)[:-1] == ["id", "status", "dose_u", "iob_u", "reasons", "forecast", "habitual_u"]
     assert list(decision["forecast"]) == ["minutes", "mean_mg_dl", "sd_mg_dl"]
     assert len({len(column) for column in decision["forecast"].values()}) == 1
     assert decision["status"] == PROPOSED
@@ -152,7 +152,9 @@ def test_a_trusted_high_gets_a_correction(ask):
 def test_a_forecast_low_reduces_the_dose(ask, carbs_g, codes):
     decision = ask("--max-bolus=25", "--max-iob=50", model=straight_model(8), carbs=carbs_g)
     assert (decision["dose_u"], decision["forecast"]["mean_mg_dl"][-1]) == (8.7, 70.4)
-    assert [code for code in decision["codes"] if code not in ("model_failed", "max_bolus")] == codes
+    assert [
+        code for code in decision["codes"] if code not in ("model_failed", "max_bolus", "large_meal")
+    ] == codes
 
 
 @pytest.mark.parametrize("on_board_u", [0.1, 2, 5, 9])
@@ -170,7 +172,7 @@ def test_the_maximum_bolus_holds_and_says_so(ask):
 
 
 def test_the_maximum_insulin_on_board_holds(ask):
-    boluses = (Dose(NOON_S - 5, 1),)
+    boluses = (Dose(NOON_S - 16 * MIN, 1),)
     free_u = ask(boluses=boluses)["dose_u"]
     assert ask("--max-iob", free_u + 1.1, boluses=boluses)["dose_u"] == free_u
     held = ask("--max-iob", free_u + 0.9, boluses=boluses)
@@ -198,7 +200,9 @@ def test_basal_above_the_median_counts_and_basal_below_earns_nothing(ask):
     assert after_an_hour_at(0)["dose_u"] <= after_an_hour_at(1)["dose_u"]
 
 
-@pytest.mark.parametrize(("age_min", "carbs_g", "warns"), [(59, 75, True), (60, 75, False), (59, 40, False)])
+@pytest.mark.parametrize(
+    ("age_min", "carbs_g", "warns"), [(119, 75, True), (120, 75, False), (119, 40, False)]
+)
 def test_a_like_meal_soon_after_a_dosed_one_is_flagged(ask, age_min, carbs_g, warns):
     then_s = NOON_S - age_min * MIN
     decision = ask(meals=(Meal(then_s, carbs_g),), boluses=(Dose(then_s, 1),))

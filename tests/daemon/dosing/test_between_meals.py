@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bolusd.daemon.dosing.low_ahead import low_ahead
+from bolusd.daemon.dosing.method import Forecaster
 from bolusd.daemon.dosing.withheld import withheld_basal
 from bolusd.safety.records import HOUR_S, BasalRate, Dose, Meal
 from tests.daemon.dosing.examples import DAY, MIN, NOON_S, at_noon, steady, trained
@@ -49,11 +50,9 @@ def test_the_live_forecast_rises_with_withheld_basal_and_with_rescue_food():
 
 
 def test_there_is_no_forecast_without_readings_or_from_stepwise():
-    for chosen, situation in (
-        (method(), at_noon(readings=())),
-        (trained("stepwise").method, at_noon(0, 300)),
-    ):
-        assert (chosen.outlook(situation), chosen.follow_up(situation, (0, 1))) == (None, None)
+    nothing = at_noon(readings=())
+    assert (method().outlook(nothing), method().follow_up(nothing, (0, 1))) == (None, None)
+    assert not isinstance(trained("stepwise").method, Forecaster)
 
 
 def test_a_follow_up_grows_with_glucose_within_its_bounds():

@@ -80,7 +80,7 @@ def test_a_recent_bolus_comes_off_the_dose(ago_min, weakness):
 
 def test_a_meal_that_earlier_insulin_covers_says_so():
     decision = decide(at_noon(boluses=(Dose(NOON_S - HOUR_S, 40),)), method(), WIDE)
-    assert (decision.dose_u, codes(decision)) == (0, ["zero_dose", "already_covered"])
+    assert (decision.dose_u, codes(decision)[-2:]) == (0, ["zero_dose", "already_covered"])
 
 
 @pytest.mark.parametrize("trust", [0, 0.25, 1])

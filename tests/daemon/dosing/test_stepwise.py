@@ -69,7 +69,7 @@ def test_the_relative_penalty_gives_an_adult_more_than_the_published():
 def test_insulin_on_board_comes_off_the_optimum():
     method = trained("stepwise").method
     plain = decide(at_noon(75), method, LIMITS)
-    decision = decide(at_noon(75, boluses=(Dose(NOON_S, 1.0),)), method, LIMITS)
+    decision = decide(at_noon(75, boluses=(Dose(NOON_S - 16 * 60, 1.0),)), method, LIMITS)
     assert decision.dose_u == pytest.approx(plain.dose_u - 1)
     assert codes(decision) == ["iob_subtracted"]
 
