@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from bolusd.daemon.daily import Daily, check_daily, check_time_of_day
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import read_text
-from bolusd.daemon.notifier.settings import NotifySettings
+from bolusd.daemon.notify_settings import NotifySettings
 from bolusd.daemon.plain import Misfit, from_plain
 from bolusd.daemon.web_settings import WebSettings
 from bolusd.drivers.mqtt.settings import BrokerSettings, FeedSettings

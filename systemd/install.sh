@@ -62,8 +62,8 @@ build_release() {
     echo "Installing bolusd and its libraries in $release. On a Pi this takes some minutes."
     "$python" -m venv "$release"
     (cd "$here/.." && "$release/bin/pip" install --quiet --disable-pip-version-check \
-        --only-binary numpy,scipy,matplotlib '.[web,plot]')
-    "$release/bin/python" -c 'import bolusd.daemon.loop.process.service, bolusd.daemon.web.server'
+        --only-binary numpy,scipy,matplotlib '.[notify,plot,web,xlsx]')
+    "$release/bin/python" -c 'import bolusd.daemon.loop.process.service, bolusd.daemon.web.server, apprise'
     if is_live && systemctl --quiet is-active bolusd.service; then
         # The running daemon is given up only for a version that accepts its settings.
         "$release/bin/bolusd" status >/dev/null
@@ -71,7 +71,7 @@ build_release() {
 }
 
 install_system_files() {
-    install -D -m 644 -t "$root/etc/systemd/system" "$here/bolusd.service" "$here/bolusd-web.service"
+    install -D -m 644 -t "$root/etc/systemd/system" "$here"/bolusd*.service
     install -D -m 644 -t "$root/etc/udev/rules.d" "$here/70-bolusd.rules"
     install -D -m 644 "$here/sysusers.conf" "$root/etc/sysusers.d/bolusd.conf"
     install -D -m 644 "$here/tmpfiles.conf" "$root/etc/tmpfiles.d/bolusd.conf"
@@ -79,7 +79,7 @@ install_system_files() {
         systemd-sysusers ${root:+"--root=$root"} bolusd.conf
         systemd-tmpfiles ${root:+"--root=$root"} --create bolusd.conf
     else
-        mkdir -p "$root"/{etc,var/lib,run}/bolusd
+        mkdir -p "$root"/{etc,var/lib,run}/bolusd "$root/etc/bolusd-ward"
     fi
 }
 
@@ -103,7 +103,15 @@ tell_the_system() {
         udevadm control --reload
         udevadm trigger --subsystem-match=tty --settle
     fi
-    systemctl try-restart bolusd.service bolusd-web.service
+    systemctl try-restart bolusd.service bolusd-web.service bolusd-notify.service bolusd-ward.service
+}
+
+# Made empty here, so that the URLs are private from the first one typed into it.
+prepare_notifier() {
+    local urls=$root/etc/bolusd/notify.urls
+    if [ ! -e "$urls" ]; then
+        (umask 027 && echo "# One Apprise URL a line, such as ntfys://HOST/TOPIC. They are secrets." >"$urls")
+    fi
 }
 
 remove_old_releases() {
@@ -125,6 +133,7 @@ flock --nonblock "$lock" || fail 1 "another installation is under way."
 
 build_release
 install_system_files
+prepare_notifier
 switch_release
 if is_live; then
     tell_the_system

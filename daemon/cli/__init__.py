@@ -35,6 +35,7 @@ COMMANDS = {
         "act", "Mark an alarm as seen.", "acknowledge low_reservoir --config bolusd.toml"
     ),
     "web": _command("web", "Serve the supervisor's page.", "web --config bolusd.toml"),
+    "notify": _command("notify", "Send alarms to phones and e-mail.", "notify --test --config bolusd.toml"),
     "import": _command(
         "import_",
         "Turn vendors' exports into a history.",

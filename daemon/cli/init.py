@@ -14,7 +14,7 @@ from bolusd.daemon.history.text import write_text
 from bolusd.daemon.settings import parse_settings
 from bolusd.daemon.setup.installed import DATA_FOLDER, SOCKET, USER, is_installed
 from bolusd.daemon.setup.questions import agrees, complete
-from bolusd.daemon.setup.template import Answers, settings_text
+from bolusd.daemon.setup.template import URLS_FILE, Answers, settings_text
 from bolusd.drivers.mqtt.settings import BrokerSettings
 
 SERIAL_FLAGS = ("pump_serial", "region", "cgm_port", "pump_port")
@@ -31,11 +31,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help=f"for the journal and model (default: beside the settings, or {DATA_FOLDER} for {DEFAULT_CONFIG})",
     )
+    parser.add_argument(
+        "--notify", action="store_true", help=f"send alarms to the URLs in {URLS_FILE}, beside the settings"
+    )
     add = parser.add_argument_group("no default", "With these given, nothing is asked.").add_argument
     add("--max-bolus", metavar="U", help="the largest single bolus, at most 25")
     add("--max-iob", metavar="U", help="the most insulin on board, at most 50")
     add("--pump-serial", metavar="DIGITS", help="the pump's six digits; not with --broker")
     add = parser.add_argument_group("the person").add_argument
+    add("--participant", metavar="CODE", help="a study code such as P07, which every message names")
     add("--timezone", metavar="ZONE", help="of the pump's clock (default: this computer's)")
     add("--units", help="mg/dL (the default) or mmol/L")
     add("--basal", metavar="U_PER_H", help="the pump's basal rate")
@@ -58,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
     places = {**_devices(args), **_files(args)}
     replacing = _check_target(path, args.force)
     known = complete(vars(args), has_serial_pump=args.broker is None)
-    text = settings_text(Answers(**known, **places))
+    text = settings_text(Answers(**known, **places, notify=args.notify))
     settings = parse_settings(text, path)
     if replacing:
         old = next(p for n in count(1) if not os.path.lexists(p := path.with_name(f"{path.name}.old-{n}")))

@@ -10,6 +10,7 @@ from bolusd.daemon.setup.access import check_permissions, check_port, wrong_user
 from bolusd.daemon.setup.daemon import check_through_daemon, may_be_running
 from bolusd.daemon.setup.devices import check_devices
 from bolusd.daemon.setup.finding import Finding, failed, ok
+from bolusd.daemon.setup.notifier import check_notifier
 from bolusd.drivers.clock import Clock
 
 
@@ -23,6 +24,7 @@ def examine(settings: Settings, config: Path, clock: Clock) -> Iterator[Finding]
     yield host.check_disk(settings)
     yield host.check_clock(settings, clock.now_s(), host.clock_is_synchronised())
     yield from host.check_journal(settings, clock.now_s())
+    yield from check_notifier(settings, config)
     ports = _check_ports(settings)
     yield from ports.values()
     if may_be_running(settings):

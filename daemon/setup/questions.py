@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from zoneinfo import available_timezones
 
 from bolusd.daemon.errors import BadInput
+from bolusd.daemon.settings import MAX_PARTICIPANT, is_study_code
 from bolusd.daemon.units import UNITS
 from bolusd.daemon.values import number_from
 from bolusd.safety.limits import BOUNDS
@@ -75,6 +76,7 @@ def _questions(known: dict[str, Any], has_serial_pump: bool, flags: dict[str, An
     if known["carb_ratio"] is not None or flags["correction"] is not None:
         fall = number_from(*CORRECTION_BOUNDS[known["units"]])
         yield Question("correction", f"Fall in glucose from 1 U, in {known['units']}", fall, required=True)
+    yield Question("participant", "The participant's study code, never a name (Enter for none)", _study_code)
 
 
 def _limit(name: str, what: str) -> Question:
@@ -120,6 +122,12 @@ def _read_line(prompt: str) -> str | None:
 def _six_digits(text: str) -> str:
     if not re.fullmatch("[0-9]{6}", text):
         raise ArgumentTypeError(f"must be the six digits on the back of the pump, not {text!r}")
+    return text
+
+
+def _study_code(text: str) -> str:
+    if not is_study_code(text):
+        raise ArgumentTypeError(f"must be a study code of 1 to {MAX_PARTICIPANT} characters, such as P07")
     return text
 
 

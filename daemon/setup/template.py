@@ -9,6 +9,7 @@ from bolusd.daemon.units import MG_DL_PER_MMOL_L
 from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.safety.limits import BOUNDS, Limits
 
+URLS_FILE = "notify.urls"
 DEFAULT_LIMITS = {
     "max_carbs_g": "A larger meal is rejected",
     "low_mg_dl": "No dose under this glucose",
@@ -39,6 +40,8 @@ class Answers:
     pump_port: Path | None = None
     broker: tuple[str, int] | None = None
     rig: str | None = None
+    participant: str | None = None
+    notify: bool = False
 
 
 def correction_mg_dl_per_u(correction: float, units: str) -> float:
@@ -55,6 +58,8 @@ def _top(answers: Answers) -> str:
 # After a change, run `bolusd doctor` and restart the daemon. Relative paths start at this file's folder.
 format = {FORMAT_VERSION}
 
+# A study code, which every message and export names. Never use the person's name.
+{_line("participant", answers.participant)}
 # "advise" never commands the pump; "confirm" waits for a person; "auto" doses an announced meal at once.
 mode = "confirm"
 # The zone of the pump's clock, and of every time of day here.
@@ -140,8 +145,13 @@ rig = {_toml(rig)}
 """
 
 
-def _options(_: Answers) -> str:
-    return """\
+def _options(answers: Answers) -> str:
+    off = "" if answers.notify else "# "
+    return f"""\
+# `bolusd notify` sends alarms to the Apprise URLs in this file, one a line. See docs/night.md.
+{off}[notify]
+{off}urls_file = "{URLS_FILE}"
+
 # A meal that is proposed each day, and waits for a person in every mode.
 # [[meals]]
 # name = "lunch"
@@ -163,7 +173,7 @@ def _bounds(key: str) -> str:
     return "{} to {}".format(*BOUNDS[key])
 
 
-def _line(key: str, value: float | None) -> str:
+def _line(key: str, value: float | str | None) -> str:
     """A person's own value gets no example, which could be switched on unread."""
     return f"# {key} =" if value is None else f"{key} = {_toml(value)}"
 

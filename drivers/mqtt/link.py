@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTv5
+from paho.mqtt.client import Client, MQTTMessage, MQTTv5, topic_matches_sub
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -46,7 +46,7 @@ class Link:
         self._retry_s = retry_s
         self._password = _read_password(settings.password_file) if settings.password_file else None
         self._tls = _tls_context(settings) if settings.ca_file else None
-        self._handlers: dict[str, tuple[Callable[[bytes], object], bool]] = {}
+        self._handlers: dict[str, tuple[Callable[[MQTTMessage], object], bool]] = {}
         self._thread = threading.Thread(target=self._run, name=f"mqtt-{role}", daemon=True)
         self._closing = threading.Event()
         self._work: deque[Callable[[], object]] = deque()  # what paho reported, to be done unlocked
@@ -57,7 +57,16 @@ class Link:
         self._fault = "not connected yet"
 
     def subscribe(self, topic: str, handler: Callable[[bytes], object], take_retained: bool = False) -> None:
-        self._handlers[topic] = (handler, take_retained)
+        self._handlers[topic] = (lambda message: handler(bytes(message.payload)), take_retained)
+
+    def watch(self, pattern: str, handler: Callable[[str, bytes, bool], object]) -> None:
+        """For a topic with wildcards. The handler gets the topic, the payload and whether it is a stored copy."""
+        self._handlers[pattern] = (lambda m: handler(m.topic, bytes(m.payload), bool(m.retain)), True)
+
+    @property
+    def fault(self) -> str | None:
+        """Why there is no connection, if there is none."""
+        return self._describe(cause) if (cause := self._fault) else None
 
     def start(self) -> None:
         self._thread.start()
@@ -213,11 +222,13 @@ class Link:
             self._changed.notify_all()
 
     def _deliver(self, message: MQTTMessage) -> None:
-        handler, take_retained = self._handlers[message.topic]
+        handler, take_retained = next(
+            entry for pattern, entry in self._handlers.items() if topic_matches_sub(pattern, message.topic)
+        )
         if message.retain and not take_retained:
             log.warning("Ignored a retained message on %s", message.topic)
         elif message.payload:  # an empty one only clears a retained message
-            handler(bytes(message.payload))
+            handler(message)
 
 
 def _properties(packet_type: int, **values: int) -> Properties:

@@ -24,9 +24,9 @@ START_S = 30.0
 class Broker:
     """Keeps its certificate, passwords and log in `folder`. Its users are those of the access list."""
 
-    def __init__(self, folder: Path, *, ends_at_ctrl_c: bool = False) -> None:
+    def __init__(self, folder: Path, *, ends_at_ctrl_c: bool = False, rigs: int = 2) -> None:
         """Unless it `ends_at_ctrl_c`, its owner must survive that to stop it."""
-        self._ends_at_ctrl_c = ends_at_ctrl_c
+        self._ends_at_ctrl_c, self._rigs = ends_at_ctrl_c, rigs
         self.folder = folder.resolve()
         self.port = 0  # chosen at the first start, then kept
         self._process: subprocess.Popen[bytes] | None = None
@@ -39,8 +39,8 @@ class Broker:
         self.stop()
 
     def settings(self, role: str, rig: str = "rig1") -> BrokerSettings:
-        """For the `daemon`, `pump`, `cgm`, `carer` or `viewer` of `rig1` or `rig2`."""
-        user = f"{rig}-{role}"
+        """For the `daemon`, `pump`, `cgm`, `carer` or `viewer` of `rig1`, `rig2` and so on, or for the `ward`."""
+        user = role if role == "ward" else f"{rig}-{role}"
         password_file, ca_file = self.folder / f"{user}.password", self.folder / "broker.crt"
         return BrokerSettings(HOST, rig, self.port, user, password_file, ca_file)
 
@@ -81,6 +81,8 @@ class Broker:
     def _write_files(self) -> None:
         example = resources.files("bolusd.systemd") / "mosquitto"
         access_list = (example / "acl").read_text()
+        last_rig = access_list[access_list.index("\nuser rig2-") :]
+        access_list += "".join(last_rig.replace("rig2", f"rig{n}") for n in range(3, self._rigs + 1))
         self.folder.mkdir(parents=True, exist_ok=True)
         self._write("acl", access_list)
         passwords = {user: secrets.token_hex(16) for user in re.findall(r"(?m)^user (\S+)", access_list)}

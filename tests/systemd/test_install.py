@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import stat
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.daemon.notifier.receiver import Receiver
 from tests.hil.bench.processes import delivered_u, devices, status, wait_for
 from tests.support import need_program
 
@@ -57,10 +59,13 @@ def test_twice_leaves_a_working_installation_and_keeps_its_data(tmp_path):
     first = install(root)
     assert first.returncode == 0, first.stderr
     first_release = (home / "current").resolve()
-    with devices(bench):
+    with devices(bench), Receiver() as receiver:
         ports = ("--cgm-port", bench / "cgm", "--pump-port", bench / "pump", "--pump-serial", "123456")
         person = ("--max-bolus", "15", "--max-iob", "20", "--basal", "1.7", "--timezone", "UTC")
-        bolusd(root, "init", *ports, *person, "--data", data)
+        bolusd(root, "init", *ports, *person, "--data", data, "--participant", "P07", "--notify")
+        (root / "etc/bolusd/notify.urls").write_text(receiver.url)
+        bolusd(root, "notify", "--test")
+        assert receiver.titles() == ["P07: test"]
         (data / "model.json").write_bytes((bench / "model.json").read_bytes())
         assert bolusd(root, "doctor", "--json")["ok"]
         with daemon(root):
@@ -89,11 +94,15 @@ def check_system_files(root):
     for name in (
         "systemd/system/bolusd.service",
         "systemd/system/bolusd-web.service",
+        "systemd/system/bolusd-notify.service",
+        "systemd/system/bolusd-ward.service",
         "udev/rules.d/70-bolusd.rules",
     ):
         assert (root / "etc" / name).read_bytes() == (SCRIPT.parent / Path(name).name).read_bytes()
     assert (root / "opt/bolusd/current/bin/bolusd").stat().st_mode & stat.S_IXOTH
+    assert stat.S_IMODE((root / "etc/bolusd/notify.urls").stat().st_mode) == 0o640
     if os.geteuid() == 0:
+        assert "bolusd-notify" in re.search("(?m)^bolusd:.*", (root / "etc/group").read_text())[0]
         users = [line.split(":") for line in (root / "etc/passwd").read_text().splitlines()]
         (uid,) = (int(user[2]) for user in users if user[0] == "bolusd")
         data = (root / "var/lib/bolusd").stat()

@@ -14,7 +14,7 @@ from tests.support import need_program
 
 REPOSITORY = Path(__file__).parents[2]
 FOLDER = REPOSITORY / "systemd"
-UNITS = ("bolusd.service", "bolusd-web.service")
+UNITS = ("bolusd.service", "bolusd-web.service", "bolusd-notify.service", "bolusd-ward.service")
 
 
 def analyze(*words):

@@ -61,6 +61,7 @@ def test_the_commented_examples_are_valid_and_the_commented_defaults_true(init, 
     settings = parse_settings(switched_on, config)
     assert settings.meals
     assert settings.relearning
+    assert settings.notify
     assert (settings.limits, settings.web) == (load_settings(config).limits, load_settings(config).web)
 
 
@@ -80,11 +81,12 @@ def test_a_person_is_asked_again_after_a_slip(config):
         "9",
         "50",
         "2.5",
+        "P07",
     )
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("It must be") == 4
     settings = load_settings(config)
-    assert (settings.limits.max_bolus_u, settings.limits.max_iob_u) == (8, 12)
+    assert (settings.limits.max_bolus_u, settings.limits.max_iob_u, settings.participant) == (8, 12, "P07")
     assert (settings.pump.region, settings.timezone, settings.units) == (
         "worldwide",
         "Europe/Paris",
@@ -108,7 +110,7 @@ def test_a_file_is_replaced_only_when_asked_and_is_then_kept(init, config):
     assert config.read_text() == "mine"
     assert init("--force", *LIMITS)[0] == 2
     assert list(config.parent.iterdir()) == [config]
-    assert at_a_terminal(config, "y", "5", "6", "123456", *[""] * 5).returncode == 0
+    assert at_a_terminal(config, "y", "5", "6", "123456", *[""] * 6).returncode == 0
     assert init("--force", *ENOUGH)[0] == 0
     assert Path(f"{config}.old-1").read_text() == "mine"
     assert load_settings(Path(f"{config}.old-2")).limits.max_bolus_u == 5
@@ -122,6 +124,7 @@ def test_a_file_is_replaced_only_when_asked_and_is_then_kept(init, config):
         ([*ENOUGH, "--max-bolus", "25.1"], "--max-bolus"),
         ([*ENOUGH, "--max-iob", "nan"], "--max-iob"),
         ([*ENOUGH, "--timezone", "CEST"], "--timezone"),
+        ([*ENOUGH, "--participant", "P\t7"], "--participant"),
         ([*ENOUGH, "--carb-ratio", "10"], "--correction"),
         ([*ENOUGH, "--correction", "50"], "--carb-ratio"),
         ([*ENOUGH, "--carb-ratio", "10", "--correction", "2.5"], "--correction"),

@@ -20,7 +20,7 @@ def test_it_runs_the_shipped_files_on_loopback_with_private_secrets(tmp_path):
     ]
     assert (folder / "acl").read_text() == (example / "acl").read_text()
     secrets = [*folder.glob("*.password"), folder / "passwords", folder / "broker.key"]
-    assert [path.stat().st_mode & 0o077 for path in secrets] == [0] * 12
+    assert [path.stat().st_mode & 0o077 for path in secrets] == [0] * 13
 
 
 def test_a_folder_can_be_used_again(tmp_path):
