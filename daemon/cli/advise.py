@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from bolusd.daemon.cli.import_flags import load_history
 from bolusd.daemon.cli.recommend import add_decision_arguments
 from bolusd.daemon.cli.train import (
     add_learning_arguments,
@@ -15,7 +16,6 @@ from bolusd.daemon.cli.train import (
     refuse_overwriting,
 )
 from bolusd.daemon.dosing.decide import decision_json
-from bolusd.daemon.history.loading import load_history
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.advisory import AdvisedMeal, Summary, advise_after_learning, summarise
 from bolusd.daemon.learning.cleaning import local_time

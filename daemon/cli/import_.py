@@ -4,16 +4,16 @@ import argparse
 import json
 from pathlib import Path
 
+from bolusd.daemon.cli.import_flags import add_import_arguments, import_options
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.history.importing import import_files
-from bolusd.daemon.history.loading import add_import_arguments
 from bolusd.daemon.history.summary import in_words, summarise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "files", metavar="FILE", type=Path, nargs="+", help="exports, histories, folders, ZIPs"
+        "files", metavar="FILE", type=Path, nargs="+", help="exports, histories, workbooks, folders, ZIPs"
     )
     parser.add_argument(
         "--out",
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    imported = import_files(args.files, args)
+    imported = import_files(args.files, import_options(args))
     if args.out.exists() and any(args.out.samefile(path) for path in imported.originals):
         raise BadInput(f"--out {args.out} is one of the files being imported. Choose another name.")
     history = imported.history

@@ -6,12 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from bolusd.daemon.cli.import_flags import add_import_arguments, load_history
 from bolusd.daemon.cli.recommend import add_output_arguments
 from bolusd.daemon.dosing.model import METHODS, Model, save_model
 from bolusd.daemon.dosing.stepwise import PRESETS
 from bolusd.daemon.dosing.validation import Validation
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.loading import add_import_arguments, load_history
 from bolusd.daemon.learning.cleaning import TrainingData, clean, local_time
 from bolusd.daemon.learning.train import learn
 from bolusd.daemon.units import glucose_text

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from math import inf
 
-from bolusd.daemon.history.export import Event, Kind
+from bolusd.daemon.history.automatic_mode import as_plain_rates
+from bolusd.daemon.history.events import Event, Kind
 from bolusd.safety.records import HOUR_S, BasalRate
 
 LONGEST_SUSPENSION_S = 24 * HOUR_S  # where no resumption is recorded
@@ -15,6 +16,7 @@ GAP_S = 300.0  # spans that are meant to touch miss each other by up to a few mi
 
 def delivered(events: Sequence[Event], left_out: Counter[str], notes: Counter[str]) -> list[BasalRate]:
     """`events` are all those of one source, in time order."""
+    events = as_plain_rates(events, left_out, notes)
     # Of two spans that start together, the longer is the real one.
     changes = sorted(
         dict.fromkeys(event for event in events if event.kind in (Kind.TEMP, Kind.PERCENT)),
@@ -30,7 +32,7 @@ def delivered(events: Sequence[Event], left_out: Counter[str], notes: Counter[st
     rates, gaps = _sweep(sorted(schedule + changes, key=lambda event: event.time_s), usual)
     if gaps:
         notes[f"gaps in the basal record, filled with the median rate of {usual:g} U/h"] += gaps
-    for extra in dict.fromkeys(event for event in events if event.kind is Kind.EXTRA):
+    for extra in dict.fromkeys(event._replace(order=None) for event in events if event.kind is Kind.EXTRA):
         _add(rates, extra)
     return rates
 

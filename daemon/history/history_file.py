@@ -1,6 +1,6 @@
 """The history format, version 1. Its header is its version: a later format will have other headings."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime, timedelta, timezone
 from itertools import islice
 from math import inf
@@ -8,19 +8,20 @@ from operator import itemgetter
 from pathlib import Path
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.dates import parse_times
-from bolusd.daemon.history.records import History
-from bolusd.daemon.history.tables import (
+from bolusd.daemon.history.clocks.dates import parse_times
+from bolusd.daemon.history.formats.tables import (
     TABLE_LIMIT_BYTES,
     TITLE_ROWS,
     Alignment,
     BadCell,
     Row,
+    Rows,
     fold,
     parse_number,
     read_rows,
     shown,
 )
+from bolusd.daemon.history.records import History
 from bolusd.daemon.history.text import decoded, open_file, write_text
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, BasalRate, Dose, Meal, Reading
 
@@ -35,7 +36,7 @@ def read_history(path: Path, until_s: float = inf) -> History:
     """The file's events up to and including `until_s`. The values of later rows are not looked at."""
     with open_file(path, TABLE_LIMIT_BYTES) as stream:
         rows = read_rows(decoded(stream, str(path)), str(path))
-        for row in islice(rows, TITLE_ROWS):
+        for row in islice(rows.remaining, TITLE_ROWS):
             if is_header(row[1]):
                 return parse_history(row, rows, str(path), until_s)
     raise BadInput(f"{path} lacks a history's header, {HEADER}. For a vendor's export, use `bolusd import`.")
@@ -46,12 +47,12 @@ def is_header(cells: list[str]) -> bool:
 
 
 def parse_history(
-    header: Row, rows: Iterable[Row], name: str, until_s: float = inf, date_order: str | None = None
+    header: Row, rows: Rows, name: str, until_s: float = inf, date_order: str | None = None
 ) -> History:
     positions = _positions(header, name)
-    pick, alignment = itemgetter(*positions), Alignment(name, len(header[1]), positions[1:])
+    pick, alignment = itemgetter(*positions), Alignment(name, rows.separator, len(header[1]), positions[1:])
     lines, table = [], []
-    for line, cells in rows:
+    for line, cells in rows.remaining:
         if cells != header[1]:  # a second header is where two files were joined
             lines.append(line)
             table.append(cells)

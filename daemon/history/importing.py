@@ -1,28 +1,28 @@
 """Turns exports and histories into one history."""
 
-import argparse
 import gc
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta, tzinfo
 from itertools import groupby
-from math import inf
 from pathlib import Path
 
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.history import merge
+from bolusd.daemon.history import merge, second_tries
 from bolusd.daemon.history.basal import delivered
-from bolusd.daemon.history.export import HISTORY, Event, Export, Kind, Options, unit_in
-from bolusd.daemon.history.inputs import ZIP_FAULTS, damaged, open_inputs
-from bolusd.daemon.history.recognise import read_input
+from bolusd.daemon.history.clocks.zones import daily_stamps, place_in_time
+from bolusd.daemon.history.events import HISTORY, Event, Export, Kind, Options
+from bolusd.daemon.history.formats.inputs import ZIP_FAULTS, damaged, open_inputs
+from bolusd.daemon.history.formats.workbook import NeedsExtra
 from bolusd.daemon.history.records import History
-from bolusd.daemon.history.sources import nightscout, nightscout_profile
-from bolusd.daemon.history.zones import daily_stamps, find_zone, place_in_time
+from bolusd.daemon.history.sources import nightscout, nightscout_profile, tidepool
+from bolusd.daemon.history.sources.recognise import read_input
 from bolusd.safety.records import BasalRate
 
 KNOWN = "Nightscout, Dexcom Clarity, LibreView, CareLink, Tidepool, Glooko or Tandem"
 NO_HEADER = "none of their headers or records is in it (if it is translated, export it in English)"
+UNREAD_WORKBOOKS = "workbooks that were not read; for them, install bolusd with the extra `xlsx`"
 DAY_S = 86400
 YEAR_S = 366 * DAY_S
 
@@ -37,15 +37,15 @@ class Imported:
     notes: Counter[str] = field(default_factory=Counter)
 
 
-def import_files(paths: Sequence[Path], args: argparse.Namespace, until_s: float = inf) -> Imported:
-    """`args` has the flags of `add_import_arguments`."""
-    options, imported = _options(args, until_s), Imported()
+def import_files(paths: Sequence[Path], options: Options) -> Imported:
+    """Read each file's events, correct them source by source, and merge the sources."""
+    imported = Imported()
     gc.disable()  # events form no cycles, so searching millions of them only costs time
     try:
         _read(paths, options, imported)
         for source, exports in groupby(imported.exports, key=lambda export: export.source):
             if source != HISTORY:
-                _settle(list(exports))
+                _correct(list(exports))
         _merge(imported, options.zone)
     except MemoryError:
         del imported
@@ -55,38 +55,36 @@ def import_files(paths: Sequence[Path], args: argparse.Namespace, until_s: float
     return imported
 
 
-def _options(args: argparse.Namespace, until_s: float) -> Options:
-    zone = None if args.timezone is None else find_zone(args.timezone)
-    if args.timezone is not None and zone is None:
-        raise BadInput(f"--timezone {args.timezone!r} is not a known zone. Give one such as Europe/Paris.")
-    unit = unit_in(args.glucose_unit or "")
-    return Options(zone, args.date_order, unit, args.exchange_grams, args.long_acting_from, until_s)
-
-
 def _read(paths: Sequence[Path], options: Options, imported: Imported) -> None:
+    lacking: NeedsExtra | None = None
     for file in open_inputs(paths):
-        export = Export(file.name, options)
         try:
-            read_input(file, export)
+            parts = read_input(file, options)
         except ZIP_FAULTS:
             raise damaged(file.name) from None
-        if export.source:
-            imported.exports.append(export)
-        elif file.was_named:
-            cause = "it is empty" if not export.line else NO_HEADER
+        except NeedsExtra as error:
+            if file.was_named:
+                raise
+            lacking, parts = error, [Export(file.name, options)]
+            imported.notes[UNREAD_WORKBOOKS] += 1
+        known = [export for export in parts if export.source]
+        if file.was_named and not known:
+            cause = NO_HEADER if any(export.line for export in parts) else "it is empty"
             raise BadInput(f"{file.name} is neither a history nor an export of {KNOWN}: {cause}.")
-        else:
-            imported.ignored.append(file.name)
-        if not export.is_history or export.has_more_columns or file.is_packed:
+        imported.exports += known
+        imported.ignored += [part.name for part in parts if not part.source and (part.line or not known)]
+        is_plain_history = known and known[0].is_history and not known[0].has_more_columns
+        if not is_plain_history or file.is_packed or file.is_workbook:
             imported.originals.append(file.path)
     if not imported.exports:
-        raise BadInput(f"{', '.join(map(str, paths))} holds neither a history nor an export of {KNOWN}.")
+        named = ", ".join(map(str, paths))
+        raise lacking or BadInput(f"{named} holds neither a history nor an export of {KNOWN}.")
     # What is already in a history stands, so importing the same files into it again changes nothing.
     imported.exports.sort(key=lambda export: (not export.is_history, export.source))
 
 
-def _settle(exports: Sequence[Export]) -> None:
-    """Bring the events of one source's files to UTC and mg/dL."""
+def _correct(exports: Sequence[Export]) -> None:
+    """Bring the events of one source's files to UTC and mg/dL, and drop what a later entry replaced."""
     stamps = daily_stamps(exports)
     for export in exports:
         factor = export.mg_dl_per_unit()
@@ -101,6 +99,9 @@ def _settle(exports: Sequence[Export]) -> None:
             export.left_out["basal rates and extended boluses said to last over a year"] += endless
             export.events = [event for event in export.events if event.duration_s <= YEAR_S]
         export.stamps, export.lines = [], []
+    if exports[0].source in (nightscout.SOURCE, tidepool.SOURCE):  # the others come from a pump's final log
+        second_tries.drop_first_uploads(exports)
+    second_tries.count_meals_once(exports)
 
 
 def _merge(imported: Imported, zone: tzinfo | None) -> None:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from heapq import merge
 
-from bolusd.daemon.history.export import Event, Export, Kind
+from bolusd.daemon.history.events import Event, Export, Kind
 from bolusd.safety.records import BasalRate, Dose, Meal, Reading
 
 SAME_READING_S = 30  # the fastest sensors report once a minute
@@ -69,7 +69,7 @@ def _once(exports: Sequence[Export], kind: Kind, left_out: Counter[str]) -> list
     for event, export in _in_time_order(exports, kind):
         first = bisect_left(kept, event.time_s - OTHER_SOURCE_S, key=lambda entry: entry[0].time_s)
         recent = kept[max(first, len(kept) - MOST_IN_REACH) :][::-1]
-        copies = next((c for _, _, c in recent if _is_repeat(c.get(export), event, export)), None)
+        copies = next((c for _, _, c in recent if _is_in_own_file(c.get(export), event, export)), None)
         if copies is None:
             others = (c for e, origin, c in recent if export not in c and _is_copy(e, origin, event, export))
             copies = next(others, None)
@@ -81,10 +81,13 @@ def _once(exports: Sequence[Export], kind: Kind, left_out: Counter[str]) -> list
     return sorted((event for event, _, _ in kept), key=lambda event: (event.time_s, event.value))
 
 
-def _is_repeat(earlier: Event | None, event: Event, export: Export) -> bool:
-    if earlier is None or export.is_history or earlier.value != event.value:
-        return False
-    if earlier.tag and event.tag and earlier.tag != event.tag:
+def _is_in_own_file(earlier: Event | None, event: Event, export: Export) -> bool:
+    return earlier is not None and not export.is_history and is_repeat(earlier, event)
+
+
+def is_repeat(earlier: Event, event: Event) -> bool:
+    """Whether two events of one file are one, uploaded twice."""
+    if earlier.value != event.value or (earlier.tag and event.tag and earlier.tag != event.tag):
         return False
     return event.time_s - earlier.time_s <= REPEATED_UPLOAD_S[event.kind]
 

@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import groupby
 from typing import Any
 
-from bolusd.daemon.history.export import Event, Kind
+from bolusd.daemon.history.events import Event, Kind
 from bolusd.daemon.history.history_file import local_time
 from bolusd.daemon.history.importing import Imported
 from bolusd.daemon.history.records import History

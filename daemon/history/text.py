@@ -69,8 +69,9 @@ def decoded(stream: IO[bytes], name: str) -> IO[str]:
     stream.seek(0)
     encoding = encoding_of(start)
     if encoding is None:
-        hint = " If it is a spreadsheet, save it as CSV." if start.startswith((b"PK", b"\xd0\xcf")) else ""
-        raise BadInput(f"{name} is not a text file.{hint}")
+        is_spreadsheet = start.startswith((b"PK", b"\xd0\xcf"))
+        hint = " If it is a spreadsheet, save it as CSV, or as .xlsx with no password for `bolusd import`."
+        raise BadInput(f"{name} is not a text file.{hint * is_spreadsheet}")
     return io.TextIOWrapper(stream, encoding, "bolusd-legacy" if encoding == "utf-8-sig" else "replace")
 
 

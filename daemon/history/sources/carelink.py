@@ -3,8 +3,9 @@
 import re
 from functools import partial
 
+from bolusd.daemon.history.automatic_mode import MICRO_BOLUS_S
 from bolusd.daemon.history.basal import LONGEST_SUSPENSION_S
-from bolusd.daemon.history.export import (
+from bolusd.daemon.history.events import (
     DAILY_TOTALS,
     METER_VALUES,
     NO_AMOUNT,
@@ -13,13 +14,19 @@ from bolusd.daemon.history.export import (
     Event,
     Export,
     Kind,
-    Table,
+    Order,
+)
+from bolusd.daemon.history.formats.tables import (
+    SHIFTED,
+    BadCell,
     amount,
-    find_columns,
-    says_grams,
+    fold,
+    parse_number,
+    refuse_split,
+    shown,
     unit_in,
 )
-from bolusd.daemon.history.tables import SHIFTED, BadCell, fold, parse_number, refuse_split, shown
+from bolusd.daemon.history.sources.columns import Fields, Table, find_columns, says_grams
 from bolusd.safety.records import HOUR_S
 
 SOURCE = "Medtronic CareLink"
@@ -51,10 +58,10 @@ COLUMNS = {
     "bolus_source": ("bolussource", -1),
 }
 WORD_FIELDS = ("temp_type", "bolus_type", "suspend", "status", "bolus_source", "raw_type")
-NOT_DELIVERED = "notdelivered"
+MANUAL_SOURCES = ("boluswizard", "manual", "easybolus", "presetbolus")  # automatic mode offers none of them
 LONGEST_BOLUS_S = 9 * HOUR_S
-ENTERED_AGAIN_S = 900
-MICRO_BOLUS_S = 300
+# A workbook gives a date the time of midnight, and a time or a duration the date of its day zero.
+_DAY_ZERO = r"^(\d+[-/.]\d+[-/.]\d+[T\s]+|0 days )(?=\d+:)"
 
 
 def recognise(header: list[str], above: list[str], export: Export) -> Table | None:
@@ -63,28 +70,37 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
     if fields["date"] is None or fields["time"] is None or (glucose is None and fields["insulin"] is None):
         return None
     if "aggregated" in fold("".join(above)):
-        return Table(SOURCE, {"insulin": fields["insulin"]}, _read_total)
+        return Table(SOURCE, {name: fields[name] for name in ("date", "time", "insulin")}, _read_total)
     if glucose is not None:
         export.set_unit(header[glucose])
     export.finish = _finish
     in_grams = carbs is None or says_grams(header[carbs])
-    return Table(SOURCE, fields, partial(_read, in_grams, fields["rate"] is not None))
+    return Table(SOURCE, fields, partial(_read, in_grams, fields["rate"] is not None), _refuse_shifted)
 
 
-def _read_total(export: Export, row: dict[str, str]) -> None:
-    export.left_out[DAILY_TOTALS if row["insulin"] else OTHER] += 1
+def _stamp(row: Fields) -> str:
+    day, clock = row["date"], row["time"]
+    if clock and ":" in day:
+        day = re.sub(r"[T\s]+\d\d?:\d\d.*", "", day)
+    return f"{day} {re.sub(_DAY_ZERO, '', clock) if len(clock) > 11 else clock}".strip()
 
 
-def _read(in_grams: bool, has_rates: bool, export: Export, row: dict[str, str]) -> None:
-    stamp, count = f"{row['date']} {row['time']}", len(export.events) + export.left_out.total()
-    _refuse_shifted(row)
+def _read_total(export: Export, row: Fields) -> None:
+    if row["insulin"]:
+        export.add(_stamp(row), Kind.AUTOMATIC_DAY, amount(row["insulin"], "insulin"))
+    else:
+        export.left_out[OTHER] += 1
+
+
+def _read(in_grams: bool, has_rates: bool, export: Export, row: Fields) -> None:
+    stamp, count = _stamp(row), len(export.events) + export.left_out.total()
     beyond = row["exception"] and re.search("reading(low|high)", fold(row["exception"]))
     if beyond or row["glucose"]:
         export.add_glucose(stamp, beyond[1] if beyond else row["glucose"])
     if row["insulin"] or row["selected"]:
         _read_bolus(export, row, stamp)
     if row["carbs"]:
-        export.add_carbs(stamp, row["carbs"], in_grams, fold(row["status"]))
+        export.add_carbs(stamp, row["carbs"], in_grams, order=Order())
     if row["marker"]:
         _read_marker(export, row["marker"], stamp)
     _read_basal(export, row, stamp, has_rates)
@@ -95,7 +111,7 @@ def _read(in_grams: bool, has_rates: bool, export: Export, row: dict[str, str]) 
         export.left_out[next((why for field, why in reasons.items() if row[field]), OTHER)] += 1
 
 
-def _refuse_shifted(row: dict[str, str]) -> None:
+def _refuse_shifted(row: Fields) -> None:
     has_split_index = row["date"].isdecimal() and ":" not in row["time"]
     if has_split_index or any(row[field].isdecimal() for field in WORD_FIELDS):
         raise BadCell(SHIFTED)
@@ -106,19 +122,23 @@ def _refuse_shifted(row: dict[str, str]) -> None:
         refuse_split(row["rate"], row["temp"])
 
 
-def _read_bolus(export: Export, row: dict[str, str], stamp: str) -> None:
+def _read_bolus(export: Export, row: Fields, stamp: str) -> None:
     units, source = amount(row["insulin"], "insulin"), fold(row["bolus_source"])
     tag = f"{row['bolus_number']} {fold(row['bolus_type'])}"
     if source.endswith("autoinsulin"):
-        export.left_out[DAILY_TOTALS] += 1
-    elif not row["insulin"]:
-        if row["bolus_number"]:
-            export.add(stamp, Kind.MARK, 0, tag=tag)
+        _read_total(export, row)
     elif source.endswith(("microbolus", "autobasal")):
-        # Automatic mode's basal. The next one ends it; the slack covers their jitter.
-        export.add(stamp, Kind.TEMP, units * HOUR_S / MICRO_BOLUS_S, MICRO_BOLUS_S + 10)
-    else:
-        export.add(stamp, Kind.BOLUS, units, tag=tag)
+        if row["insulin"]:
+            export.add(stamp, Kind.AUTOMATIC, units * HOUR_S / MICRO_BOLUS_S, MICRO_BOLUS_S)
+    elif row["insulin"]:
+        export.add(
+            stamp, Kind.BOLUS, units, tag=tag, order=Order.of(units, amount(row["selected"], "insulin"))
+        )
+    elif row["bolus_number"]:
+        export.add(stamp, Kind.MARK, 0, tag=tag)
+    # An extended bolus may end long after the mode has changed.
+    if source in MANUAL_SOURCES and not (row["insulin"] and "square" in tag):
+        export.add(stamp, Kind.MANUAL, 0)
 
 
 def _read_marker(export: Export, marker: str, stamp: str) -> None:
@@ -129,7 +149,7 @@ def _read_marker(export: Export, marker: str, stamp: str) -> None:
         export.add_carbs(stamp, match[2], says_grams(match[3]))
 
 
-def _read_basal(export: Export, row: dict[str, str], stamp: str, has_rates: bool) -> None:
+def _read_basal(export: Export, row: Fields, stamp: str, has_rates: bool) -> None:
     if row["rate"]:
         export.add(stamp, Kind.RATE, parse_number(row["rate"], "the basal rate"))
     elif row["raw_type"].lower() == "basalprofilestart":
@@ -138,6 +158,7 @@ def _read_basal(export: Export, row: dict[str, str], stamp: str, has_rates: bool
             raise BadCell("a basal rate starts, but Raw-Values does not give its RATE")
         export.add(stamp, Kind.RATE, parse_number(rate[1], "the basal rate"))
     if row["temp"]:
+        export.add(stamp, Kind.MANUAL, 0)
         is_percent = "percent" in fold(row["temp_type"] + row["raw_type"])
         if is_percent or not has_rates:  # else the rate has a row of its own
             value, duration_s = parse_number(row["temp"], "the basal rate"), _seconds(row["temp_duration"])
@@ -149,10 +170,14 @@ def _read_basal(export: Export, row: dict[str, str], stamp: str, has_rates: bool
 
 
 def _seconds(cell: str) -> float:
-    match = re.fullmatch(r"(\d{1,3}):(\d\d)(?::(\d\d))?", cell or "0:00")
+    match = re.fullmatch(
+        r"(?i)(\d{1,3}):(\d\d)(?::(\d\d))?\s*([ap]m)?", re.sub(_DAY_ZERO, "", cell or "0:00")
+    )
     if match is None:
         raise BadCell(f"{shown(cell)} is not a duration such as 1:30:00")
-    return int(match[1]) * HOUR_S + int(match[2]) * 60 + int(match[3] or 0)
+    hours = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
+    hours += 24 * cell.startswith("1900-01-01 00:00")  # a whole day, which is the longest
+    return hours * HOUR_S + int(match[2]) * 60 + int(match[3] or 0)
 
 
 def _finish(export: Export) -> None:
@@ -166,17 +191,10 @@ def _finish(export: Export) -> None:
         elif event.kind is Kind.BOLUS and event.time_s - starts_s.get(event.tag, 0) <= LONGEST_BOLUS_S:
             events.append(event._replace(time_s=starts_s[event.tag]))
             unfinished.discard((event.tag, starts_s[event.tag]))
-        elif event.tag == NOT_DELIVERED and _is_entered_again(event, export.events[index + 1 : index + 50]):
-            export.left_out["meals with no bolus that were entered again within 15 minutes"] += 1
         elif event.kind is not Kind.PERCENT or not _is_applied(event, export.events, index):
             events.append(event)
     export.left_out.update([NO_AMOUNT] * len(unfinished))
     export.events = sorted(events, key=lambda event: event.time_s)
-
-
-def _is_entered_again(meal: Event, following: list[Event]) -> bool:
-    soon = (event for event in following if event.time_s - meal.time_s <= ENTERED_AGAIN_S)
-    return any(event.kind is Kind.MEAL and event.value == meal.value for event in soon)
 
 
 def _is_applied(temp: Event, events: list[Event], index: int) -> bool:

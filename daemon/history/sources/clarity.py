@@ -3,17 +3,22 @@
 import re
 from itertools import pairwise
 
-from bolusd.daemon.history.export import (
+from bolusd.daemon.history.events import (
+    HIGHEST_MMOL_L,
     METER_VALUES,
     OTHER,
     Export,
     Kind,
-    Table,
+)
+from bolusd.daemon.history.formats.tables import (
+    SHIFTED,
+    BadCell,
     amount,
-    find_columns,
+    fold,
+    refuse_split,
     unit_in,
 )
-from bolusd.daemon.history.tables import BadCell, fold, refuse_split
+from bolusd.daemon.history.sources.columns import Fields, Table, find_columns
 from bolusd.safety.records import HOUR_S
 
 SOURCE = "Dexcom Clarity"
@@ -40,24 +45,33 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
         return None
     export.set_unit(header[fields["glucose"]])
     export.finish = _finish
-    return Table(SOURCE, fields, _read)
+    return Table(SOURCE, fields, _read, _refuse_shifted)
 
 
-def _read(export: Export, row: dict[str, str]) -> None:
+def _refuse_shifted(row: Fields) -> None:
+    if row["glucose"].isdecimal() and int(row["glucose"]) <= HIGHEST_MMOL_L and row["insulin"].isdecimal():
+        raise BadCell(SHIFTED)
+    if row["insulin"].isdecimal() and row["carbs"].isdecimal() and row["type"].lower().startswith("insulin"):
+        raise BadCell(SHIFTED)
+    refuse_split(row["carbs"], row["duration"])
+
+
+def _read(export: Export, row: Fields) -> None:
+    """Clarity writes one amount to a row, but people add their doses and meals beside a reading."""
     time, kind = row["time"], "egv" if row["type"] == "EGV" else fold(row["type"])
-    if row["insulin"] and (row["glucose"] or row["carbs"]):
-        raise BadCell("two amounts in one row: a row of totals or units, or a decimal comma with no quotes")
-    if re.fullmatch(_READING, kind):
+    is_reading = re.fullmatch(_READING, kind)
+    if row["insulin"] or row["carbs"]:
+        if not time:
+            raise BadCell("the time is missing; if this is a row of totals or units, remove it")
+        export.add_injection(time, amount(row["insulin"], "insulin"), "" if is_reading else row["subtype"])
+        export.add(time, Kind.MEAL, amount(row["carbs"], "carbohydrate"))
+    if is_reading:
         if row["transmitter_time"].isdecimal() and len(export.events) % CLOCK_CHECK_ROWS == 0:
             export.add(time, Kind.MARK, float(row["transmitter_time"]))
         export.add_glucose(time, row["glucose"] or row["subtype"])  # Low and High stand in both
-    elif row["insulin"]:
-        export.add_injection(time, amount(row["insulin"], "insulin"), row["subtype"])
-    elif row["carbs"]:
-        refuse_split(row["carbs"], row["duration"])
-        export.add(time, Kind.MEAL, amount(row["carbs"], "carbohydrate"))
     elif not (time and row["glucose"]) or re.match("alert|warnung|avis|avvis", kind):
-        export.left_out[OTHER] += 1
+        if not (row["insulin"] or row["carbs"]):
+            export.left_out[OTHER] += 1
     elif re.fullmatch(_CALIBRATION, kind) or not row["transmitter_time"]:
         export.left_out[METER_VALUES] += 1
     else:  # in any language, only a sensor's reading has a transmitter time

@@ -3,23 +3,35 @@
 import re
 from functools import partial
 
-from bolusd.daemon.history.export import (
+from bolusd.daemon.history.events import (
     DAILY_TOTALS,
     LONG_ACTING,
-    LONG_ACTING_NAMES,
     METER_VALUES,
     OTHER,
     PRIMES,
     Export,
     Kind,
-    Table,
+    Order,
+)
+from bolusd.daemon.history.formats.tables import (
+    SHIFTED,
+    BadCell,
     amount,
-    find_columns,
-    is_long_acting,
-    says_grams,
+    fold,
+    has_clock,
+    is_split,
+    refuse_split,
     unit_in,
 )
-from bolusd.daemon.history.tables import SHIFTED, BadCell, fold, has_clock, is_split, refuse_split
+from bolusd.daemon.history.insulin_names import LONG_ACTING_NAMES, is_long_acting
+from bolusd.daemon.history.sources.columns import (
+    Fields,
+    Table,
+    find_columns,
+    left_out,
+    says_grams,
+    stated_ratio,
+)
 from bolusd.daemon.units import MMOL_L
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S
 
@@ -33,6 +45,7 @@ BOLUS = {
     **_TIME,
     "type": (_TYPE, 1),
     "carbs": ("(carbsinput|kohlenhydrataufnahme).*", 3),
+    "ratio": ("(carbsratio|kohlenhydratverh).*", 4),
     "insulin": ("(insulindelivered|abgegebenesinsulin).*", 5),
     "initial": ("(initialdelivery|anf.*nglicheabgabe).*", 6),
     "extended": ("(extendeddelivery|verz.*gerteabgabe).*", 7),
@@ -67,11 +80,11 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
         return Table(SOURCE, fields, partial(_read_glucose, split_lines))
     basal = find_columns(header, BASAL, width == 7 and "%" in header[3])
     if None not in (basal["time"], basal["minutes"], basal["rate"]):
-        return Table(SOURCE, basal, _read_basal)
+        return Table(SOURCE, basal, _read_basal, _refuse_shifted_basal)
     bolus = find_columns(header, BOLUS, width == 9 and unit_in(header[2]) is not None)
     if None not in (bolus["time"], bolus["insulin"]) and basal["minutes"] is None:
         in_grams = bolus["carbs"] is None or says_grams(header[bolus["carbs"]])
-        return Table(SOURCE, bolus, partial(_read_bolus, in_grams))
+        return Table(SOURCE, bolus, partial(_read_bolus, in_grams), _refuse_shifted_bolus)
     injections = find_columns(header, INJECTIONS, width == 4 and "insulin" in fold(header[3]))
     if None not in injections.values():
         return Table(SOURCE, injections, _read_injection)
@@ -90,7 +103,7 @@ def _food_or_other(header: list[str]) -> Table:
         return Table(SOURCE, {"name": None, **food}, partial(_read_food, says_grams(header[food["carbs"]])))
     is_totals = "bolus" in fold("".join(header)) and "basal" in fold("".join(header))
     reason = DAILY_TOTALS if is_totals else METER_VALUES if any(map(unit_in, header)) else OTHER
-    return Table(SOURCE, {}, lambda export, row: export.left_out.update([reason]))
+    return left_out(SOURCE, reason)
 
 
 def _refuse_split_readings(split_lines: dict[str, int], export: Export) -> None:
@@ -98,9 +111,9 @@ def _refuse_split_readings(split_lines: dict[str, int], export: Export) -> None:
         raise BadCell(SHIFTED).at(export.name, min(filter(None, split_lines.values())))
 
 
-def _read_glucose(split_lines: dict[str, int], export: Export, row: dict[str, str]) -> None:
+def _read_glucose(split_lines: dict[str, int], export: Export, row: Fields) -> None:
     # A serial number of a digit or two is a reading's decimals, unless it also follows a decimal mark.
-    if len(row["serial"]) <= 2:
+    if export.has_commas and len(row["serial"]) <= 2:
         if is_split(row["glucose"], row["serial"]):
             split_lines.setdefault(row["serial"], export.line)
         elif re.search("[.,]", row["glucose"]):
@@ -116,34 +129,44 @@ def _read_glucose(split_lines: dict[str, int], export: Export, row: dict[str, st
         export.add_glucose(row["time"], row["glucose"])
 
 
-def _refuse_pushed_serial(row: dict[str, str]) -> None:
+def _refuse_pushed_serial(row: Fields) -> None:
     if len(row["serial"]) <= 3 and re.search(r"\d", row["unheaded"]):
         raise BadCell(SHIFTED)
 
 
-def _read_bolus(in_grams: bool, export: Export, row: dict[str, str]) -> None:
+def _refuse_shifted_bolus(row: Fields) -> None:
     units = amount(row["insulin"], "insulin")
     parts_u = amount(row["initial"], "insulin") + amount(row["extended"], "insulin")
     if len(row["serial"]) <= 3 and parts_u and not (row["extended"] and abs(parts_u - units) < ROUNDING_U):
         refuse_split(row["insulin"], row["initial"])
         refuse_split(row["insulin"], row["extended"] if row["initial"] == "0" else "")  # pushed on by two
     _refuse_pushed_serial(row)
+
+
+def _read_bolus(in_grams: bool, export: Export, row: Fields) -> None:
+    parts_u = amount(row["initial"], "insulin") + amount(row["extended"], "insulin")
+    units = amount(row["insulin"], "insulin") if row["insulin"] else parts_u
     if "prim" in fold(row["type"]):
         export.left_out[PRIMES] += 1
     elif re.search(f"basal|{LONG_ACTING_NAMES}", fold(row["type"])):  # from a connected pen
         export.left_out[LONG_ACTING] += 1
     else:
-        export.add(row["time"], Kind.BOLUS, units if row["insulin"] else parts_u)
-    export.add_carbs(row["time"], row["carbs"], in_grams)
+        export.add(row["time"], Kind.BOLUS, units)
+    g_per_u = stated_ratio(row["ratio"]) if in_grams else 0
+    export.add_carbs(row["time"], row["carbs"], in_grams, order=Order(units, g_per_u=g_per_u))
 
 
-def _read_basal(export: Export, row: dict[str, str]) -> None:
+def _refuse_shifted_basal(row: Fields) -> None:
     minutes = amount(row["minutes"], "the duration")
     _refuse_pushed_serial(row)
     if len(row["serial"]) <= 3 and is_split(row["rate"], row["insulin"]):
         due_u = float(row["rate"]) * minutes / 60
         if abs(due_u - float(row["insulin"])) > ROUNDING_U:
             raise BadCell(SHIFTED)
+
+
+def _read_basal(export: Export, row: Fields) -> None:
+    minutes = amount(row["minutes"], "the duration")
     if minutes and (row["rate"] or re.match("suspen|unterbr", fold(row["type"]))):
         export.add(row["time"], Kind.TEMP, amount(row["rate"], "the basal rate"), minutes * MINUTE_S)
     elif minutes and row["insulin"]:
@@ -154,11 +177,11 @@ def _read_basal(export: Export, row: dict[str, str]) -> None:
         export.left_out["basal rows with no rate or no duration"] += 1
 
 
-def _read_injection(export: Export, row: dict[str, str]) -> None:
+def _read_injection(export: Export, row: Fields) -> None:
     description = row["name"] if is_long_acting(row["name"]) or not row["type"] else row["type"]
     export.add_injection(row["time"], amount(row["insulin"], "insulin"), description)
 
 
-def _read_food(in_grams: bool, export: Export, row: dict[str, str]) -> None:
+def _read_food(in_grams: bool, export: Export, row: Fields) -> None:
     # Two foods of one meal may well hold the same amount.
     export.add_carbs(row["time"], row["carbs"], in_grams, tag=f"named {row['name']}")

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 
-from bolusd.daemon.history.export import Export
-from bolusd.daemon.history.json_records import Record, signed_number_of, text_of
-from bolusd.daemon.history.tables import BadCell
+from bolusd.daemon.history.events import Export
+from bolusd.daemon.history.formats.json_records import Record, signed_number_of, text_of
+from bolusd.daemon.history.formats.tables import BadCell
 
 EARLIEST_S, LATEST_S = 1e8, 7e9  # 1973 to 2191
 LARGEST_OFFSET_MIN = 14 * 60

@@ -2,19 +2,17 @@
 
 import re
 
-from bolusd.daemon.history.export import (
+from bolusd.daemon.history.events import (
+    HIGHEST_MMOL_L,
     LONG_ACTING,
     METER_VALUES,
     NO_AMOUNT,
     OTHER,
     Export,
     Kind,
-    Table,
-    amount,
-    find_columns,
-    unit_in,
 )
-from bolusd.daemon.history.tables import SHIFTED, BadCell, is_split, refuse_split
+from bolusd.daemon.history.formats.tables import SHIFTED, BadCell, amount, is_split, refuse_split, unit_in
+from bolusd.daemon.history.sources.columns import Fields, Table, find_columns
 
 SOURCE = "LibreView"
 COLUMNS = {
@@ -47,11 +45,10 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
         return None
     # The ketone column says mmol/L in every file, so only this heading counts.
     export.set_unit(header[fields["glucose"]])
-    return Table(SOURCE, fields, _read)
+    return Table(SOURCE, fields, _read, _refuse_shifted)
 
 
-def _read(export: Export, row: dict[str, str]) -> None:
-    _refuse_shifted(row)
+def _read(export: Export, row: Fields) -> None:
     time, tag = row["time"], f"noted {row['notes'].lower()}"  # a row's copy has its note too
     if row["glucose"]:
         export.add_glucose(time, row["glucose"])
@@ -69,8 +66,9 @@ def _read(export: Export, row: dict[str, str]) -> None:
         export.left_out[_why_left_out(row)] += 1
 
 
-def _refuse_shifted(row: dict[str, str]) -> None:
-    if row["glucose"] and (row["scan"] or amount(row["type"], "the record type") != 0):
+def _refuse_shifted(row: Fields) -> None:
+    are_whole = row["glucose"].isdecimal() and row["scan"].isdecimal()
+    if are_whole and (int(row["glucose"]) <= HIGHEST_MMOL_L or len(row["scan"]) == 1):
         raise BadCell(SHIFTED)
     if row["type"] == "4" or row["some_food"] != "1":  # 1 may be the flag itself, but not in insulin's row
         refuse_split(row["insulin"], row["some_food"])
@@ -81,7 +79,7 @@ def _refuse_shifted(row: dict[str, str]) -> None:
             raise BadCell(SHIFTED)
 
 
-def _why_left_out(row: dict[str, str]) -> str:
+def _why_left_out(row: Fields) -> str:
     if row["scan"]:
         return "scans, which repeat the sensor's own record"
     if row["some_insulin"] or row["some_food"] or row["some_long_acting"]:

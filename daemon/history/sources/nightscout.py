@@ -1,33 +1,46 @@
 """Nightscout's entries and treatments, as Loop, AndroidAPS, iAPS, Trio, OpenAPS and xDrip write them."""
 
 import re
+from math import inf
 
 from bolusd.daemon.history.basal import LONGEST_SUSPENSION_S
-from bolusd.daemon.history.export import (
+from bolusd.daemon.history.events import (
     LONG_ACTING,
-    LONG_ACTING_NAMES,
     METER_VALUES,
     OTHER,
     PRIMES,
     Export,
     Kind,
-    is_long_acting,
+    Order,
 )
-from bolusd.daemon.history.json_records import Record, as_records, number_of, signed_number_of, text_of
+from bolusd.daemon.history.formats.json_records import (
+    Record,
+    as_record,
+    as_records,
+    number_of,
+    signed_number_of,
+    text_of,
+)
+from bolusd.daemon.history.formats.tables import (
+    BadCell,
+    fold,
+)
+from bolusd.daemon.history.insulin_names import LONG_ACTING_NAMES, is_long_acting
 from bolusd.daemon.history.sources.json_times import instant
 from bolusd.daemon.history.sources.nightscout_notes import (
     LONG_ACTING_WORDS,
     PRIME_WORDS,
+    STOPPED_WORDS,
     mentions,
     names_dose,
 )
-from bolusd.daemon.history.tables import BadCell, fold
 from bolusd.daemon.units import MG_DL
 from bolusd.safety.records import HOUR_S, MINUTE_S
 
 SOURCE = "Nightscout"
 HIGHEST_ERROR_CODE = 12
 FASTEST_PUMP_U_PER_H = 35
+TIME_KEYS = ("created_at", "date", "timestamp", "mills")
 BARE_RATE = "bare rate"
 KINDLESS = ("", "none", "note", "announcement", "question")
 DOUBTFUL_NOTE = "doses whose note mentions basal insulin or priming, but was not taken to name the dose"
@@ -45,6 +58,8 @@ def read(export: Export, record: Record) -> bool:
         export.left_out["records that their owner deleted"] += 1
     elif is_profile or fold(text_of(record, "eventtype")) == "profileswitch":
         export.profiles.append(record)
+        if text_of(record, "notes").startswith("Auto Mode: stopped"):
+            export.add(instant(export, record, TIME_KEYS), Kind.MANUAL, 0)
     elif record.get("type") in ("food", "quickpick") and not record.get("eventtype"):
         export.left_out["foods of the site's food list, which are not meals"] += 1
     elif is_entry and not (record.get("insulin") or record.get("carbs") or record.get("duration")):
@@ -73,31 +88,49 @@ def _read_entry(export: Export, record: Record) -> None:
 def _read_treatment(export: Export, record: Record) -> None:
     kind = fold(text_of(record, "eventtype"))
     units, carbs_g = number_of(record, "insulin"), signed_number_of(record, "carbs")
-    if not (units or carbs_g or kind in ("tempbasal", "combobolus", *SUSPENDS, *RESUMES)):
+    order = _order(record, units or 0)
+    if not (
+        units or carbs_g or order.stopped_of_u or kind in ("tempbasal", "combobolus", *SUSPENDS, *RESUMES)
+    ):
         export.left_out[METER_VALUES if kind == "bgcheck" else OTHER] += 1
         return
-    time = instant(export, record, ("created_at", "date", "timestamp", "mills"), "utcoffset")
+    time = instant(export, record, TIME_KEYS, "utcoffset")
     if units:
-        _read_insulin(export, record, time, units)
+        _read_insulin(export, record, time, order)
+    else:
+        export.add(time, Kind.BOLUS, 0, order=order)
     if carbs_g < 0:
         export.left_out["negative carbohydrate entries"] += 1
     else:
         # Beside a dose, the note may be the wizard's own, on its copy of the meal.
         food = text_of(record, "foodtype") or ("" if units else text_of(record, "notes"))
-        export.add(time, Kind.MEAL, carbs_g, tag=food.lower())
+        is_calculated = bool(units or order.stopped_of_u) or "wizard" in kind or "wizard" in record
+        is_calculated |= text_of(record, "key600").startswith("BOLUS")
+        export.add(time, Kind.MEAL, carbs_g, tag=food.lower(), order=order if is_calculated else None)
     if kind == "tempbasal":
         _read_temp_basal(export, record, time)
     elif kind == "combobolus" and (duration_s := duration_s_of(record)):
         extended_u = max((number_of(record, "enteredinsulin") or 0) - (units or 0), 0)
         if rate := number_of(record, "relative") or extended_u * HOUR_S / duration_s:
-            export.add(time, Kind.EXTRA, rate, duration_s)
+            export.add(time, Kind.EXTRA, rate, duration_s, order=order)
     elif kind in SUSPENDS:
         export.add(time, Kind.TEMP, 0, duration_s_of(record) or LONGEST_SUSPENSION_S)
     elif kind in RESUMES:
         export.add(time, Kind.TEMP, 0, 0)
 
 
-def _read_insulin(export: Export, record: Record, time: str | float, units: float) -> None:
+def _order(record: Record, units: float) -> Order:
+    if "bolus" not in text_of(record, "eventtype").lower() and not units:
+        return Order()
+    note = text_of(record, "notes")
+    # The uploader for Medtronic's 600 series translates its notes, but always stars a cancelled bolus.
+    is_stopped = mentions(note, STOPPED_WORDS) or ("key600" in record and "* " in note)
+    asked_u = number_of(record, "programmed") or number_of(as_record(record.get("bolus")), "programmed")
+    return Order.of(units, asked_u or (inf if is_stopped else 0))
+
+
+def _read_insulin(export: Export, record: Record, time: str | float, order: Order) -> None:
+    units = order.given_u
     note, has_meal = text_of(record, "notes"), bool(signed_number_of(record, "carbs"))
     if fold(text_of(record, "type")) == "priming" or (not has_meal and names_dose(note, PRIME_WORDS, units)):
         export.left_out[PRIMES] += 1
@@ -126,8 +159,9 @@ def _read_insulin(export: Export, record: Record, time: str | float, units: floa
     may_be_long = kind in KINDLESS or mentions(note, LONG_ACTING_WORDS)
     if is_noted_long or (may_be_long and not is_named and not has_meal):
         export.add_injection(time, units, "")
-    else:
-        export.add(time, Kind.BOLUS, units)
+    else:  # the two parts of a dual bolus start together
+        is_square = "square" in (text_of(record, "type"), text_of(as_record(record.get("bolus")), "type"))
+        export.add(time, Kind.BOLUS, units, tag="square" * is_square, order=order)
 
 
 def _read_temp_basal(export: Export, record: Record, time: str | float) -> None:
@@ -135,7 +169,10 @@ def _read_temp_basal(export: Export, record: Record, time: str | float) -> None:
     has_percent, duration_s = bool(text_of(record, "percent")), duration_s_of(record)
     percent = max(100 + signed_number_of(record, "percent"), 0)  # a change from the schedule: -100 is none
     if absolute is not None:
-        export.add(time, Kind.TEMP, absolute, duration_s)
+        is_automatic = (
+            mentions(text_of(record, "notes"), "microbolus") or text_of(record, "key600")[:2] == "MB"
+        )
+        export.add(time, Kind.AUTOMATIC if is_automatic else Kind.TEMP, absolute, duration_s)
     elif rate is None or (has_percent and rate == percent):
         export.add(time, Kind.PERCENT, percent, duration_s)
     elif text_of(record, "temp").lower() == "percent":

@@ -2,10 +2,11 @@
 
 import re
 
-from bolusd.daemon.history.export import LONG_ACTING_NAMES
+from bolusd.daemon.history.insulin_names import LONG_ACTING_NAMES
 
 LONG_ACTING_WORDS = rf"(?:{LONG_ACTING_NAMES})e?|basal(?:insulin)?|nph|long\W?acting|humulin [ni]|novolin n"
 PRIME_WORDS = r"prim(?:e|ed|ing)"
+STOPPED_WORDS = "cancell?ed|aborted|interrupted|stopped|abgebrochen"
 _FILLER = (
     r"insulin|dose|doses|units?|u|iu|ie|e|injection|injected|shot|pen|took|taken|gave|given|my|the|of|in|at|and"
     r"|daily|usual|morning|evening|night|nightly|bedtime|am|pm|left|right|arm|leg|thigh|belly|stomach"

@@ -7,12 +7,12 @@ from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.export import Event, Export, Kind
-from bolusd.daemon.history.json_records import Record, as_record, as_records, number_of, text_of
+from bolusd.daemon.history.clocks.zones import find_zone
+from bolusd.daemon.history.events import Event, Export, Kind
+from bolusd.daemon.history.formats.json_records import Record, as_record, as_records, number_of, text_of
+from bolusd.daemon.history.formats.tables import BadCell
 from bolusd.daemon.history.sources.json_times import seconds_in
 from bolusd.daemon.history.sources.nightscout import duration_s_of
-from bolusd.daemon.history.tables import BadCell
-from bolusd.daemon.history.zones import find_zone
 from bolusd.safety.records import HOUR_S
 
 DAY_S = 86400

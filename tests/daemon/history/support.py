@@ -4,9 +4,9 @@ from datetime import datetime
 from math import inf
 from pathlib import Path
 
+from bolusd.daemon.cli.import_flags import add_import_arguments, import_options
 from bolusd.daemon.history.history_file import local_time
 from bolusd.daemon.history.importing import import_files
-from bolusd.daemon.history.loading import add_import_arguments
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 EXPORTS = FIXTURES / "exports"
@@ -16,7 +16,8 @@ SECRETS = ("Zoë", "Surname", "1987", "SN7654321")
 def imported(*paths, zone="Europe/Paris", flags=(), until_s=inf):
     parser = argparse.ArgumentParser()
     add_import_arguments(parser)
-    return import_files(paths, parser.parse_args([*(["--timezone", zone] if zone else []), *flags]), until_s)
+    args = parser.parse_args([*(["--timezone", zone] if zone else []), *flags])
+    return import_files(paths, import_options(args, until_s))
 
 
 def events(*paths, **options):

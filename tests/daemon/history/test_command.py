@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 from bolusd.daemon.cli import main
-from bolusd.daemon.history import inputs, json_records, recognise
+from bolusd.daemon.history.formats import inputs, json_records
 from bolusd.daemon.history.history_file import read_history
+from bolusd.daemon.history.sources import recognise
 from tests.daemon.history.support import EXPORTS, FIXTURES, SECRETS, imported, save
 from tests.support import bolusd
 

@@ -119,11 +119,9 @@ def test_real_people_survive_writing(shared, tmp_path):
 
 
 def test_reading_a_history_loads_no_importer():
-    code = (
-        "import sys, bolusd.daemon.history.history_file, bolusd.daemon.history.loading; print(*sys.modules)"
-    )
+    code = "import sys, bolusd.daemon.history.history_file; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.split()
-    assert "bolusd.daemon.history.tables" in modules
+    assert "bolusd.daemon.history.formats.tables" in modules
     assert not {"numpy", "json", "zoneinfo", "bolusd.daemon.history.sources"}.intersection(modules)
 
 

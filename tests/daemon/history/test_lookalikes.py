@@ -5,7 +5,7 @@ import re
 import pytest
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.export import LONG_ACTING, PRIMES
+from bolusd.daemon.history.events import LONG_ACTING, PRIMES
 from bolusd.daemon.history.sources.libreview import CALCULATOR_ONLY
 from bolusd.daemon.history.sources.nightscout import DOUBTFUL_NOTE
 from tests.daemon.history.support import EXPORTS, events, imported, save

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.export import NO_AMOUNT
+from bolusd.daemon.history.events import NO_AMOUNT
 from bolusd.daemon.history.summary import summarise
 from tests.daemon.history.support import EXPORTS, at, edited, events, glooko_cgm, imported, save
 
@@ -144,7 +144,7 @@ def test_exchanges_need_their_size(tmp_path, fixture, change, carbs):
         ("libreview.csv", (",4,,,,5.5", ",4,,,,5,5"), "line 8: .*decimal comma"),
         ("glooko/cgm_data_1.csv", ("6.0", "6,0"), "line 5: .*decimal comma"),
         ("glooko/cgm_data_1.csv", ("2026-03-14 07:55", "46095.33"), "line 5: .*spreadsheet's day number"),
-        ("glooko/cgm_data_1.csv", ("6.0", "06. Mai"), "line 5: .*not a finite number"),
+        ("glooko/cgm_data_1.csv", ("6.0", "06. Mai"), "line 5: .*not a finite number; .* made it a date"),
         ("carelink.csv", ("2026/03/14;13:05:00", ";"), "time is missing"),
         ("carelink-old.csv", ("RATE=0.8", "x"), "line 10: .*does not give its RATE"),
         ("tconnect.csv", ("SerialNumber,Description", "SerialNumber,Kind"), "line 7: .*lacks Description"),

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.dates import parse_times
+from bolusd.daemon.history.clocks.dates import parse_times
 from bolusd.daemon.history.history_file import local_time
 from tests.daemon.history.support import EXPORTS, at, events, glooko_cgm, imported, save
 

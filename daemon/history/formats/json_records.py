@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import IO, Any
 
-from bolusd.daemon.history.tables import BadCell, parse_number
+from bolusd.daemon.history.formats.tables import BadCell, parse_number
 from bolusd.daemon.history.text import size_in_words
 
 NESTING_LIMIT = 32

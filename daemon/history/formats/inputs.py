@@ -1,15 +1,18 @@
 """The files behind what the user named: files, folders and ZIPs, each within its limit."""
 
+import io
 import os
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, NamedTuple, NoReturn
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.text import open_file, size_in_words
+from bolusd.daemon.history.formats.tables import TABLE_LIMIT_BYTES
+from bolusd.daemon.history.text import check_size, open_file, size_in_words
 
 FILE_LIMIT_BYTES = 2**30
 UNPACKED_LIMIT_BYTES = 2**30
@@ -32,6 +35,13 @@ class Input(NamedTuple):
     path: Path  # on disk: the file, or its ZIP
     was_named: bool  # by the user, and not merely found in a folder or ZIP
     is_packed: bool = False
+    is_workbook: bool = False
+
+
+@dataclass
+class _Unpacked:
+    size_bytes: int = 0
+    files: int = 0
 
 
 def open_inputs(paths: Sequence[Path]) -> Iterator[Input]:
@@ -40,14 +50,7 @@ def open_inputs(paths: Sequence[Path]) -> Iterator[Input]:
         for number, path in enumerate(_files_under(named) if is_folder else [named], start=1):
             name = _discreet(str(named), str(path.relative_to(named)), number) if is_folder else str(path)
             with open_file(path, FILE_LIMIT_BYTES, name) as stream:
-                is_zip = stream.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-                stream.seek(0)
-                archive = _open_archive(stream, path, name) if is_zip else None
-                if archive is None:
-                    stream.seek(0)
-                    yield Input(name, stream, path.stat().st_size, path, not is_folder)
-                else:
-                    yield from _members(archive, path, name)
+                yield from _contents(Input(name, stream, path.stat().st_size, path, not is_folder))
 
 
 def damaged(name: str) -> BadInput:
@@ -80,36 +83,63 @@ def _files_under(folder: Path) -> list[Path]:
     return sorted(path for path in files if path.is_file())
 
 
-def _open_archive(stream: IO[bytes], path: Path, name: str) -> zipfile.ZipFile | None:
-    """None for a spreadsheet's workbook, which is a ZIP only inside."""
+def _open_archive(stream: IO[bytes], name: str, packed_bytes: int, so_far: _Unpacked) -> zipfile.ZipFile:
+    """`so_far` gains its contents: a ZIP and the workbooks in it share one limit."""
     try:
         archive = zipfile.ZipFile(stream)
     except (*ZIP_FAULTS, OSError, ValueError):
         raise damaged(name) from None
     members = archive.infolist()
-    unpacked_bytes = sum(member.file_size for member in members)
-    if unpacked_bytes > UNPACKED_LIMIT_BYTES or len(members) > FILE_COUNT_LIMIT:
+    so_far.size_bytes += sum(member.file_size for member in members)
+    so_far.files += len(members)
+    if so_far.size_bytes > UNPACKED_LIMIT_BYTES or so_far.files > FILE_COUNT_LIMIT:
         limit = f"{size_in_words(UNPACKED_LIMIT_BYTES)} in {FILE_COUNT_LIMIT:,} files"
         raise BadInput(f"{name} unpacks to too much: the limit is {limit}.")
-    if unpacked_bytes > max(PACKING_LIMIT * path.stat().st_size, 2**24):
+    if so_far.size_bytes > max(PACKING_LIMIT * packed_bytes, 2**24):
         raise BadInput(f"{name} unpacks to too much: the limit is {PACKING_LIMIT} times its own size.")
-    return None if {"[Content_Types].xml", "mimetype"}.intersection(archive.namelist()) else archive
+    # The other methods unpack a whole block at once, whatever size the ZIP declares.
+    plain = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+    if any(m.flag_bits & 1 or m.compress_type not in plain for m in members if _is_content(m)):
+        raise BadInput(f"{name} is encrypted or packed in an unusual way. Unpack it and name the folder.")
+    return archive
 
 
-def _members(archive: zipfile.ZipFile, path: Path, name: str) -> Iterator[Input]:
-    members = (
-        m
-        for m in archive.infolist()
-        if not m.filename.endswith("/") and not any(map(_is_hidden, m.filename.split("/")))
-    )
-    for number, member in enumerate(sorted(members, key=lambda member: member.filename), start=1):
-        # The other methods unpack a whole block at once, whatever size the ZIP declares.
-        if member.flag_bits & 1 or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise BadInput(f"{name} is encrypted or packed in an unusual way. Unpack it and name the folder.")
+def _is_zip(stream: IO[bytes]) -> bool:
+    start = stream.read(4)
+    stream.seek(0)
+    return start in (b"PK\x03\x04", b"PK\x05\x06")
+
+
+def _is_content(member: zipfile.ZipInfo) -> bool:
+    return not member.filename.endswith("/") and not any(map(_is_hidden, member.filename.split("/")))
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    return "xl/workbook.xml" in archive.namelist()
+
+
+def _contents(file: Input) -> Iterator[Input]:
+    """The file itself, or what it holds if it is a ZIP. A workbook or a document is a ZIP only inside."""
+    if not _is_zip(file.stream):
+        yield file
+        return
+    so_far = _Unpacked()
+    archive = _open_archive(file.stream, file.name, file.size_bytes, so_far)
+    if _is_workbook(archive) or {"[Content_Types].xml", "mimetype"}.intersection(archive.namelist()):
+        file.stream.seek(0)
+        yield file._replace(is_workbook=_is_workbook(archive))
+        return
+    members = sorted(filter(_is_content, archive.infolist()), key=lambda member: member.filename)
+    for number, member in enumerate(members, start=1):
+        name = _discreet(file.name, member.filename, number)
         try:
             stream = archive.open(member)
+            if is_workbook := member.filename.lower().endswith((".xlsx", ".xlsm")) and _is_zip(stream):
+                check_size(name, member.file_size, TABLE_LIMIT_BYTES)
+                with stream:  # a workbook is read out of order, which is slow while it is packed
+                    stream = io.BytesIO(stream.read(member.file_size))
+                is_workbook = _is_workbook(_open_archive(stream, name, file.size_bytes, so_far))
         except (*ZIP_FAULTS, OSError, ValueError):
-            raise damaged(name) from None
+            raise damaged(file.name) from None
         with stream:
-            inner = _discreet(name, member.filename, number)
-            yield Input(inner, stream, member.file_size, path, was_named=False, is_packed=True)
+            yield Input(name, stream, member.file_size, file.path, False, True, is_workbook)

@@ -6,7 +6,7 @@ from datetime import date, datetime, time
 from itertools import pairwise
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.tables import BadCell, shown
+from bolusd.daemon.history.formats.tables import BadCell, shown
 
 ORDERS = ("dmy", "mdy", "ymd")
 YEARS = range(1971, 2200)

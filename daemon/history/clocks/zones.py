@@ -9,9 +9,9 @@ from itertools import groupby, pairwise
 from zoneinfo import ZoneInfo, available_timezones
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.dates import AmbiguousDate, parse_times
-from bolusd.daemon.history.export import Event, Export, Kind
-from bolusd.daemon.history.spoilt_times import WallTime, refuse_folded_days, refuse_swapped_days
+from bolusd.daemon.history.clocks.dates import AmbiguousDate, parse_times
+from bolusd.daemon.history.clocks.spoilt_times import WallTime, refuse_folded_days, refuse_swapped_days
+from bolusd.daemon.history.events import Event, Export, Kind
 
 STEP_BACK_S = 300  # a clock that goes back by more than this has been set
 SAME_SLOT_S = 45

@@ -6,8 +6,8 @@ from datetime import date, datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
-from bolusd.daemon.history.export import Kind
-from bolusd.daemon.history.tables import BadCell
+from bolusd.daemon.history.events import Kind
+from bolusd.daemon.history.formats.tables import BadCell
 
 FEWEST_TELLING_DAYS = 4
 STEP_BACK = timedelta(hours=1)  # more than autumn's

@@ -7,19 +7,22 @@ from itertools import islice
 from typing import IO, TypeVar
 
 from bolusd.daemon.history import history_file
-from bolusd.daemon.history.export import HISTORY, OTHER, Event, Export, Kind, Table
-from bolusd.daemon.history.inputs import Input
-from bolusd.daemon.history.json_records import read_records
-from bolusd.daemon.history.sources import carelink, clarity, glooko, libreview, nightscout, tandem, tidepool
-from bolusd.daemon.history.tables import (
+from bolusd.daemon.history.events import HISTORY, OTHER, Event, Export, Kind, Options
+from bolusd.daemon.history.formats.inputs import Input
+from bolusd.daemon.history.formats.json_records import read_records
+from bolusd.daemon.history.formats.tables import (
     TABLE_LIMIT_BYTES,
     TITLE_ROWS,
     Alignment,
     BadCell,
     Row,
+    Rows,
     has_clock,
     read_rows,
 )
+from bolusd.daemon.history.formats.workbook import read_sheets
+from bolusd.daemon.history.sources import carelink, clarity, glooko, libreview, nightscout, tandem, tidepool
+from bolusd.daemon.history.sources.columns import Table
 from bolusd.daemon.history.text import check_size, decoded, encoding_of
 from bolusd.daemon.units import MG_DL
 
@@ -33,12 +36,28 @@ _RECOGNISERS = (
     carelink.recognise,
     tandem.recognise,
     glooko.recognise,
+    tidepool.recognise,
 )
 _Content = TypeVar("_Content")
 
 
-def read_input(file: Input, export: Export) -> None:
-    """Fill `export`. Its `source` stays empty if the file is of no known kind."""
+def read_input(file: Input, options: Options) -> list[Export]:
+    """What the file says, or each sheet of a workbook. `source` is empty where that is of no known kind."""
+    exports = []
+    try:
+        if file.is_workbook:
+            for name, rows in read_sheets(file.stream, file.name):
+                exports.append(Export(name, options))
+                _read_tables(rows, file, exports[-1])
+        else:
+            exports.append(Export(file.name, options))
+            _read_text(file, exports[-1])
+    except BadCell as error:
+        raise error.at(exports[-1].name, exports[-1].line) from None
+    return exports
+
+
+def _read_text(file: Input, export: Export) -> None:
     is_text = encoding_of(file.stream.read(1024)) is not None
     file.stream.seek(0)
     if not is_text and not file.was_named:
@@ -46,14 +65,11 @@ def read_input(file: Input, export: Export) -> None:
     text = decoded(file.stream, file.name)
     is_json = re.match(r'[\s\ufeff]*(\[\s*([\[\]{]|$)|\{\s*["}])', text.read(1024))
     text.seek(0)
-    try:
-        if is_json:
-            _read_json(text, file, export)
-        else:
-            check_size(file.name, file.size_bytes, TABLE_LIMIT_BYTES)
-            _read_tables(_counted(read_rows(text, file.name), file, export), export)
-    except BadCell as error:
-        raise error.at(file.name, export.line) from None
+    if is_json:
+        _read_json(text, file, export)
+    else:
+        check_size(file.name, file.size_bytes, TABLE_LIMIT_BYTES)
+        _read_tables(read_rows(text, file.name), file, export)
 
 
 def _counted(
@@ -84,9 +100,11 @@ def _read_json(text: IO[str], file: Input, export: Export) -> None:
         export.source = "empty list"
 
 
-def _read_tables(rows: Iterator[Row], export: Export) -> None:
+def _read_tables(rows: Rows, file: Input, export: Export) -> None:
+    rows = rows._replace(remaining=_counted(rows.remaining, file, export))
+    export.has_commas = rows.separator == ","
     above: list[str] = []
-    for line, header in islice(rows, TITLE_ROWS):
+    for line, header in islice(rows.remaining, TITLE_ROWS):
         if history_file.is_header(header):
             _read_history((line, header), rows, export)
             return
@@ -116,15 +134,15 @@ def _table_under(header: list[str], above: list[str], export: Export) -> Table |
 
 
 def _read_section(
-    table: Table, header: list[str], rows: Iterator[Row], export: Export
+    table: Table, header: list[str], rows: Rows, export: Export
 ) -> tuple[Table, list[str]] | None:
     """Read up to the next header, and return that."""
     present = [(name, column) for name, column in table.fields.items() if column is not None]
     amounts = (column for name, column in present if name in AMOUNT_FIELDS)
-    alignment = Alignment(export.name, len(header) + table.spare_cells, amounts)
+    alignment = Alignment(export.name, rows.separator, len(header) + table.spare_cells, amounts)
     headed = max(column for column, heading in enumerate(header, start=1) if heading) + table.spare_cells
     row, above, section = dict.fromkeys(table.fields, ""), header, None
-    for line, cells in rows:
+    for line, cells in rows.remaining:
         if following := _table_under(cells, above, export):
             section = following, cells
             break
@@ -132,12 +150,14 @@ def _read_section(
         for name, column in present:
             row[name] = cells[column]
         row["unheaded"] = "".join(cells[headed:])
+        if export.has_commas and table.refuse_shifted:
+            table.refuse_shifted(row)
         table.read(export, row)
     alignment.close()
     return section
 
 
-def _read_history(header: Row, rows: Iterator[Row], export: Export) -> None:
+def _read_history(header: Row, rows: Rows, export: Export) -> None:
     export.source, export.unit = HISTORY, MG_DL
     export.has_more_columns = sum(map(bool, header[1])) > len(history_file.COLUMNS)
     options = export.options

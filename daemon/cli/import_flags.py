@@ -6,8 +6,14 @@ from collections.abc import Sequence
 from math import inf
 from pathlib import Path
 
-from bolusd.daemon.history.dates import ORDERS
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.history.clocks.dates import ORDERS
+from bolusd.daemon.history.clocks.zones import find_zone
+from bolusd.daemon.history.events import Options
+from bolusd.daemon.history.formats.tables import unit_in
+from bolusd.daemon.history.importing import import_files
 from bolusd.daemon.history.records import History
+from bolusd.daemon.history.summary import in_words, summarise
 
 LONG_ACTING_FROM_U = 20.0
 
@@ -32,12 +38,17 @@ def add_import_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def import_options(args: argparse.Namespace, until_s: float = inf) -> Options:
+    zone = None if args.timezone is None else find_zone(args.timezone)
+    if args.timezone is not None and zone is None:
+        raise BadInput(f"--timezone {args.timezone!r} is not a known zone. Give one such as Europe/Paris.")
+    unit = unit_in(args.glucose_unit or "")
+    return Options(zone, args.date_order, unit, args.exchange_grams, args.long_acting_from, until_s)
+
+
 def load_history(paths: Sequence[Path], args: argparse.Namespace, until_s: float | None = None) -> History:
     """Where any file is an export, what was understood goes to standard error."""
-    from bolusd.daemon.history.importing import import_files
-    from bolusd.daemon.history.summary import in_words, summarise
-
-    imported = import_files(paths, args, inf if until_s is None else until_s)
+    imported = import_files(paths, import_options(args, inf if until_s is None else until_s))
     if imported.ignored or not all(export.is_history for export in imported.exports):
         print(in_words(summarise(imported)), file=sys.stderr)
     return imported.history

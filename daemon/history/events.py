@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from enum import Enum, auto
@@ -10,11 +10,13 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.tables import BadCell, fold, parse_number
+from bolusd.daemon.history.formats.tables import BadCell, amount, fold, unit_in
+from bolusd.daemon.history.insulin_names import is_long_acting, is_rapid
 from bolusd.daemon.units import MG_DL, MG_DL_PER_MMOL_L, MMOL_L
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL
 
 HIGHEST_MMOL_L = 34  # and no sensor shows mg/dL this low for long
+PUMP_ROUNDING_U = 0.06
 HISTORY = "bolusd history"
 
 METER_VALUES = "meter values and calibrations, which are not CGM readings"
@@ -24,12 +26,6 @@ PRIMES = "primes, which do not reach the body"
 NO_AMOUNT = "doses and meals logged with no amount"
 OTHER = "rows of settings, alarms, notes and the like"
 
-LONG_ACTING_NAMES = (
-    "longacting|lantus|levemir|tresiba|toujeo|basaglar|abasaglar|semglee|glargin|detemir|degludec"
-    "|insulatard|protaphan|humulin[ni]|novolinn|awiqli|icodec"
-)
-_LONG_WORDS = f"{LONG_ACTING_NAMES}|long|lang|lung|lent|slow|basal|depot|intermedi|nph|mix|pitka"
-_RAPID_WORDS = "fast|rapid|short|bolus|schnell|kurz|snel|snabb|hurtig|nopea|log$|fiasp|lyumjev|apidra"
 _LOW_WORDS = r"(nivel)?(lo|low|niedrig|bas|basse|faible|bajo|baja|basso|laag|lag|lagt|lav|matala|baixo)"
 _HIGH_WORDS = r"(nivel)?(hi|high|hoch|haut|haute|elevee?|alto|alta|hoog|hog|hogt|hy|hj|korkea)"
 
@@ -43,7 +39,22 @@ class Kind(Enum):
     TEMP = auto()  # U/h for a duration, or until the next TEMP or PERCENT
     PERCENT = auto()  # the same, as a percentage of the rate
     EXTRA = auto()  # U/h for a duration, on top of the rest
+    AUTOMATIC = auto()  # as TEMP, from a pump's automatic mode, which writes nothing while it gives nothing
+    AUTOMATIC_DAY = auto()  # all the units that automatic mode gave in the day that starts now
+    MANUAL = auto()  # a sign that the pump was not in automatic mode
     MARK = auto()  # a moment that matters only to the source's own reader
+
+
+class Order(NamedTuple):
+    """What was asked of a pump. A meal has one if it was typed into a bolus calculator. 0 is "not stated"."""
+
+    given_u: float = 0.0  # in the same row
+    stopped_of_u: float = 0.0  # the size of a bolus that was stopped early; infinite if that is not stated
+    g_per_u: float = 0.0
+
+    @classmethod
+    def of(cls, given_u: float, asked_u: float, g_per_u: float = 0.0) -> "Order":
+        return cls(given_u, asked_u if asked_u > given_u + PUMP_ROUNDING_U else 0.0, g_per_u)
 
 
 class Event(NamedTuple):
@@ -52,6 +63,11 @@ class Event(NamedTuple):
     value: float
     duration_s: float = 0.0
     tag: str = ""  # events of one file with two different tags are never copies of each other
+    order: Order | None = None
+
+    @property
+    def stopped_of_u(self) -> float:
+        return self.order.stopped_of_u if self.order else 0.0
 
 
 class Options(NamedTuple):
@@ -71,6 +87,7 @@ class Export:
     options: Options
     source: str = ""
     unit: str | None = None
+    has_commas: bool = False  # between its cells, so that a decimal comma may have shifted them
     has_more_columns: bool = False  # of a history: columns that writing it again would lose
     line: int = 0  # the one being read
     events: list[Event] = field(default_factory=list)
@@ -86,9 +103,22 @@ class Export:
     def is_history(self) -> bool:
         return self.source == HISTORY
 
-    def add(self, stamp: str | float, kind: Kind, value: float, duration_s: float = 0, tag: str = "") -> None:
-        if value or kind not in (Kind.BOLUS, Kind.MEAL):
-            self.events.append(Event(0, kind, value, duration_s, tag))
+    def add(
+        self,
+        stamp: str | float,
+        kind: Kind,
+        value: float,
+        duration_s: float = 0,
+        tag: str = "",
+        order: Order | None = None,
+    ) -> None:
+        """A bolus that was stopped before its first drop is kept for now, as it explains its neighbours."""
+        if (
+            value
+            or kind not in (Kind.BOLUS, Kind.MEAL)
+            or (kind is Kind.BOLUS and order and order.stopped_of_u)
+        ):
+            self.events.append(Event(0, kind, value, duration_s, tag, order))
             self.stamps.append(stamp)
             self.lines.append(self.line)
 
@@ -109,7 +139,7 @@ class Export:
             return
         if is_long_acting(description):
             self.left_out[LONG_ACTING] += 1
-        elif re.search(_RAPID_WORDS, fold(description)):
+        elif is_rapid(description):
             self.add(stamp, Kind.BOLUS, units)
         elif description:
             raise BadCell("cannot tell if this insulin is rapid or long-acting; export the file in English")
@@ -122,21 +152,25 @@ class Export:
             note = f"doses of unstated kind {size} taken for boluses"
             self.notes[f"{note}; if some were long-acting, lower --long-acting-from"] += 1
 
-    def add_exchanges(self, stamp: str | float, count: float, tag: str = "") -> None:
+    def add_exchanges(
+        self, stamp: str | float, count: float, tag: str = "", order: Order | None = None
+    ) -> None:
         if not count:
             return
         grams = self.options.exchange_grams
         if grams is None:
             problem = "carbohydrate is in exchanges or servings, whose size the file does not state"
             raise BadCell(f"{problem}; give --exchange-grams (10, 12 and 15 are usual)")
-        self.add(stamp, Kind.MEAL, count * grams, tag=tag)
+        self.add(stamp, Kind.MEAL, count * grams, tag=tag, order=order)
         self.notes[f"meals converted from exchanges of {grams:g} g"] += 1
 
-    def add_carbs(self, stamp: str, cell: str, in_grams: bool, tag: str = "") -> None:
+    def add_carbs(
+        self, stamp: str, cell: str, in_grams: bool, tag: str = "", order: Order | None = None
+    ) -> None:
         if in_grams:
-            self.add(stamp, Kind.MEAL, amount(cell, "carbohydrate"), tag=tag)
+            self.add(stamp, Kind.MEAL, amount(cell, "carbohydrate"), tag=tag, order=order)
         else:
-            self.add_exchanges(stamp, amount(cell, "carbohydrate"), tag)
+            self.add_exchanges(stamp, amount(cell, "carbohydrate"), tag, order)
 
     def set_unit(self, heading: str) -> None:
         unit = unit_in(heading)
@@ -159,48 +193,3 @@ class Export:
                 self.unit = self.options.glucose_unit or likely
                 self.notes["files whose glucose unit came from --glucose-unit or from their values"] += 1
         return MG_DL_PER_MMOL_L if self.unit == MMOL_L else 1.0
-
-
-class Table(NamedTuple):
-    """How to read the rows under a header. `read` gets each field's cell, empty where there is no such column.
-
-    Its field `unheaded` joins the cells past the last heading, which a padded header leaves room for.
-    """
-
-    source: str
-    fields: Mapping[str, int | None]
-    read: Callable[[Export, dict[str, str]], None]
-    spare_cells: int = 0  # that rows may have beyond the header
-
-
-def find_columns(
-    header: list[str], columns: Mapping[str, tuple[str, int]], has_usual_shape: bool = False
-) -> dict[str, int | None]:
-    """Find each field by its heading's pattern or, in a language we do not know, by its usual position."""
-    headings = [fold(cell) for cell in header]
-    found: dict[str, int | None] = {}
-    for name, (pattern, _) in columns.items():
-        matches = [index for index, heading in enumerate(headings) if re.fullmatch(pattern, heading)]
-        if len({headings[index] for index in matches}) < len(matches):
-            raise BadCell(f"the header has the column for {name} twice")
-        found[name] = matches[0] if matches else None
-    if has_usual_shape and all(found[name] in (None, usual) for name, (_, usual) in columns.items()):
-        return {name: usual if 0 <= usual < len(header) else None for name, (_, usual) in columns.items()}
-    return found
-
-
-def amount(cell: str, what: str) -> float:
-    return parse_number(cell, what) if cell else 0.0
-
-
-def unit_in(heading: str) -> str | None:
-    folded = fold(heading)
-    return MG_DL if "mgdl" in folded else MMOL_L if "mmol" in folded else None
-
-
-def says_grams(heading: str) -> bool:
-    return re.search(r"gram|\bg\b", heading, re.IGNORECASE) is not None
-
-
-def is_long_acting(description: str) -> bool:
-    return re.search(_LONG_WORDS, fold(description)) is not None

@@ -7,18 +7,27 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
 from math import copysign, isfinite
-from typing import IO, NoReturn
+from typing import IO, NamedTuple, NoReturn
 
 from bolusd.daemon.errors import BadInput
+from bolusd.daemon.units import MG_DL, MMOL_L
 
 TABLE_LIMIT_BYTES = 256 * 2**20
 LINE_LIMIT = 100_000
 LARGEST_NUMBER = 1e12  # as implausible as any larger one, and its sums stay finite
 TITLE_ROWS = 50  # how far down a header is looked for
 _SWALLOWED_ROW = r"\n.*\d[-/.]\w+[-/.]\d.*\d:\d\d"  # a later line with a date and a time
+_MADE_A_DATE = r"\d{4}-\d\d-\d\d( 00:00:00)?|\d\d?[-. ]+[A-Z][a-zä]{2}|[A-Z][a-zä]{2}[- ]\d\d"
 SHIFTED = "the cells are shifted; a decimal comma needs quotation marks around its number"
 
 Row = tuple[int, list[str]]  # the line's number, and its trimmed cells
+
+
+class Rows(NamedTuple):
+    """Every row that holds anything."""
+
+    separator: str  # empty for a workbook, whose cells cannot run into each other
+    remaining: Iterator[Row]
 
 
 class BadCell(Exception):
@@ -46,10 +55,22 @@ def parse_number(cell: str, what: str, signed: bool = False) -> float:
     except ValueError:
         value = float("nan")
     if not isfinite(value) or "_" in cell:
-        raise BadCell(f"{shown(cell)} for {what} is not a finite number")
+        why = "; a spreadsheet has made it a date, so use the original" * bool(
+            re.fullmatch(_MADE_A_DATE, cell)
+        )
+        raise BadCell(f"{shown(cell)} for {what} is not a finite number{why}")
     if value < 0 and not signed:
         raise BadCell(f"{shown(cell)} for {what} is negative")
     return value if abs(value) < LARGEST_NUMBER else copysign(LARGEST_NUMBER, value)
+
+
+def amount(cell: str, what: str) -> float:
+    return parse_number(cell, what) if cell else 0.0
+
+
+def unit_in(heading: str) -> str | None:
+    folded = fold(heading)
+    return MG_DL if "mgdl" in folded else MMOL_L if "mmol" in folded else None
 
 
 def is_split(whole: str, fraction: str) -> bool:
@@ -63,12 +84,26 @@ def refuse_split(amount: str, neighbour: str) -> None:
         raise BadCell(SHIFTED)
 
 
-def read_rows(stream: IO[str], name: str) -> Iterator[Row]:
-    """Every row that holds anything."""
-    lines = _lines(stream, name)
+def read_rows(stream: IO[str], name: str) -> Rows:
+    return split_lines(_lines(stream, name), name)
+
+
+def split_lines(lines: Iterator[str], name: str) -> Rows:
     start = list(islice(lines, 2 * TITLE_ROWS))
     separator = _separator(start)
-    reader = csv.reader(chain(start, lines), delimiter=separator, skipinitialspace=True)
+    return Rows(separator, _split(chain(start, lines), separator, name))
+
+
+def trimmed(cells: Iterable[str]) -> list[str]:
+    return ["" if cell == "NA" else cell.strip() for cell in cells]  # R writes NA for nothing
+
+
+def visible(text: str) -> str:
+    return text if text.isascii() else re.sub("[\ufeff\u200b-\u200f\u202a-\u202e\u2066-\u2069]", "", text)
+
+
+def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -76,8 +111,7 @@ def read_rows(stream: IO[str], name: str) -> Iterator[Row]:
                 raise csv.Error
             if len(cells) == 1 and separator in cells[0]:  # saved by a spreadsheet that saw one column
                 cells = next(csv.reader(cells, delimiter=separator))
-            cells = ["" if cell == "NA" else cell.strip() for cell in cells]  # R writes NA for nothing
-            if any(cells):
+            if any(cells := trimmed(cells)):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
@@ -92,15 +126,16 @@ def has_clock(cells: list[str]) -> bool:
 class Alignment:
     """Fits rows to their header, and finds the cells that an unquoted decimal comma has shifted."""
 
-    def __init__(self, name: str, width: int, amount_columns: Iterable[int]) -> None:
-        self._name, self._width, self._amount_columns = name, width, tuple(amount_columns)
+    def __init__(self, name: str, separator: str, width: int, amount_columns: Iterable[int]) -> None:
+        self._name, self._separator, self._width = name, separator, width
+        self._amount_columns = tuple(amount_columns) if separator == "," else ()
         self._doubtful_lines: dict[int, int] = {}  # by the row's length
         self._harmless_lengths: set[int] = set()
 
     def fit(self, line: int, cells: list[str]) -> list[str]:
         if len(cells) <= self._width:
             return cells + [""] * (self._width - len(cells))
-        if any(cells[self._width :]):
+        if self._separator and any(cells[self._width :]):
             self._refuse(line)
         if any(cells[column].isdigit() and cells[column + 1].isdigit() for column in self._amount_columns):
             self._doubtful_lines.setdefault(len(cells), line)
@@ -115,15 +150,17 @@ class Alignment:
                 self._refuse(line)
 
     def _refuse(self, line: int) -> NoReturn:
-        problem = "more cells than the header has; a decimal comma needs quotation marks around its number"
-        raise BadCell(problem).at(self._name, line)
+        remedy = "remove the last, or give its column a heading"
+        if self._separator == ",":
+            remedy += ". A decimal comma needs quotation marks around its number"
+        raise BadCell(f"the row has more cells than the header; {remedy}").at(self._name, line)
 
 
 def _lines(stream: IO[str], name: str) -> Iterator[str]:
     for number, line in enumerate(iter(partial(stream.readline, LINE_LIMIT), ""), start=1):
         if len(line) == LINE_LIMIT:
             raise BadCell(f"the line is over {LINE_LIMIT:,} characters long").at(name, number)
-        yield line if line.isascii() else re.sub("[\ufeff\u200b-\u200f\u202a-\u202e\u2066-\u2069]", "", line)
+        yield visible(line)
 
 
 def _separator(lines: list[str]) -> str:

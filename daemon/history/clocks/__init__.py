@@ -1,0 +1,1 @@
+"""From the times that a file shows to UTC."""
