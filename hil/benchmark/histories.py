@@ -1,11 +1,10 @@
 """The virtual people whose meals the benchmarks decide and learn from."""
 
 from bolusd.daemon.history.records import History
-from bolusd.hil.patients import diets, uva_padova
+from bolusd.hil.patients import uva_padova
 from bolusd.hil.patients.body import Person
-from bolusd.hil.study.arms import ByCalculator
-from bolusd.hil.study.protocols import Period
-from bolusd.hil.study.ward import Ward
+from bolusd.hil.study.life import Life
+from bolusd.hil.study.protocols import FREE_LIVING, Period
 
 SEED = 0
 
@@ -18,7 +17,7 @@ def some_people(count: int) -> list[Person]:
 
 def free_living(people: list[Person], days: int) -> list[History]:
     """Varied and miscounted meals, dosed by calculator."""
-    period = Period("benchmark", 0, days, diets.free_living_days)
-    ward = Ward([period.subject(person, SEED, ByCalculator(person)) for person in people])
-    ward.live(days)
-    return [subject.chart.history() for subject in ward.subjects]
+    period = Period("benchmark", 0, days, FREE_LIVING)
+    life = Life([period.subject(person, SEED) for person in people])
+    life.live(days)
+    return [subject.chart.history() for subject in life.subjects]

@@ -2,21 +2,24 @@
 
 import argparse
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from textwrap import fill
 
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import write_text
 from bolusd.daemon.reports import page
+from bolusd.hil.patients.own import read_people
 from bolusd.hil.study import tables
 from bolusd.hil.study.arms import ARMS
+from bolusd.hil.study.plan import POPULATIONS, Plan
 from bolusd.hil.study.plots import headline_plot
-from bolusd.hil.study.protocols import PROTOCOLS
+from bolusd.hil.study.protocols import PROTOCOLS, SCENARIO, USUAL_PROTOCOLS
 from bolusd.hil.study.relearning import WEEKS, run_relearning
 from bolusd.hil.study.report import write_relearning_report, write_report
+from bolusd.hil.study.scenario import read_scenario
 from bolusd.hil.study.summary import Json, summarise
-from bolusd.hil.study.trials import POPULATIONS, Plan, run_study
+from bolusd.hil.study.trials import run_study
 from bolusd.hil.study.workers import all_cores
 
 TEXT_COLUMNS = 120
@@ -35,19 +38,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="default 1000; tune a method on seeds under 100",
     )
-    add("--arms", nargs="+", choices=ARMS, metavar="ARM", help=f"of {', '.join(ARMS)} (default all)")
+    add(
+        "--arms",
+        nargs="+",
+        default=(),
+        metavar="ARM",
+        help=f"of {', '.join(ARMS)}, or FILE.py:NAME or MODULE:NAME for a dosing function of your own, "
+        "which runs with your rights (default: the usual arms of each protocol)",
+    )
     add(
         "--protocols",
         nargs="+",
+        default=(),
         choices=PROTOCOLS,
         metavar="NAME",
-        help=f"of {', '.join(PROTOCOLS)} (default all)",
+        help=f"of {', '.join(PROTOCOLS)} (default all but the nights)",
+    )
+    add(
+        "--scenario",
+        type=Path,
+        metavar="FILE.csv",
+        help="run your own meals, from a table with the columns day, time and carbs_g",
     )
     add(
         "--physiology",
         choices=POPULATIONS,
         default="uva-padova",
-        help="the patients' model (default uva-padova)",
+        help="the patients' model (default uva-padova); both adds ten Hovorka adults to those 30",
+    )
+    add(
+        "--patients",
+        type=Path,
+        nargs="+",
+        default=(),
+        metavar="FILE.csv",
+        help="your own patients, in simglucose's parameter table; CR and CF may stand in a second table",
     )
     add("--people", nargs="+", default=(), metavar="NAME", help="only these, such as child#008 (default all)")
     add(
@@ -67,6 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--plot", type=Path, metavar="FILE.png", help="also write the report's first plot")
     add("--save", type=Path, metavar="FILE.json", help="also write the figures as JSON")
+    add("--traces", type=Path, metavar="DIR", help="also write each trial's glucose, meals and doses as CSV")
     add("--json", action="store_true", help="print the figures as JSON")
 
 
@@ -81,8 +107,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _relearning(plan: Plan, args: argparse.Namespace) -> None:
-    if args.arms or args.protocols or args.plot:
-        raise BadInput("--relearning takes no --arms, --protocols or --plot.")
+    if args.arms or args.protocols or args.plot or args.scenario or args.traces:
+        raise BadInput("--relearning takes no --arms, --protocols, --scenario, --traces or --plot.")
     summary = run_relearning(plan, args.workers, args.relearning)
     _save(summary, args.save)
     if args.report:
@@ -93,19 +119,29 @@ def _relearning(plan: Plan, args: argparse.Namespace) -> None:
 def _trials(plan: Plan, args: argparse.Namespace) -> None:
     if args.report or args.plot:
         page.require_plots()
+    if args.traces:
+        _make_folder(args.traces)
     runs, strengths = run_study(plan, args.workers)
     summary = summarise(plan, runs, strengths)
     _save(summary, args.save)
-    details = [
-        table
-        for key, protocol in summary["protocols"].items()
-        for table in (tables.of_people(key, protocol), *tables.of_cohorts(key, protocol))
-    ]
     if args.report:
         write_report(args.report, plan, runs, summary)
     if args.plot:
         args.plot.write_bytes(page.png(headline_plot(summary)))
-    _show(summary, [*details, *tables.headlines(summary)], args.json)
+    details = [table for protocol in summary["protocols"].values() for table in tables.details(protocol)]
+    # The main protocol comes last, where a terminal leaves it in sight.
+    headlines = [
+        table for key in reversed(plan.protocols) for table in reversed(tables.headlines(summary, key))
+    ]
+    _show(summary, [*details, *headlines], args.json)
+
+
+def _make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise BadInput(f"--traces: cannot make the folder {path}: {error.strerror}.") from None
+    page.check_target(path / "trace.csv")
 
 
 def _plan(args: argparse.Namespace) -> Plan:
@@ -118,18 +154,32 @@ def _plan(args: argparse.Namespace) -> Plan:
             raise BadInput(f"{flag} must be from 1 to {most}, not {count}.")
     if args.first_seed < 0:
         raise BadInput(f"--first-seed must be 0 or more, not {args.first_seed}.")
-    names = [person.name for person in POPULATIONS[args.physiology]()]
-    if unknown := [name for name in args.people if name not in names]:
-        raise BadInput(
-            f"--people: {args.physiology} has no {unknown[0]!r}. It has {names[0]} to {names[-1]}."
-        )
-    return Plan(
+    if args.patients and args.physiology != "uva-padova":
+        raise BadInput("--patients holds UVA/Padova patients, so it takes no other --physiology.")
+    asked = args.protocols or (() if args.scenario else USUAL_PROTOCOLS)
+    plan = Plan(
         seeds=range(args.first_seed, args.first_seed + args.seeds),
-        arms=[arm for arm in ARMS if arm in (args.arms or ARMS)],
-        protocols=[key for key in PROTOCOLS if key in (args.protocols or PROTOCOLS)],
+        arms=_arms(args.arms),
+        protocols=[*([SCENARIO] if args.scenario else []), *(key for key in PROTOCOLS if key in asked)],
         physiology=args.physiology,
         names=args.people,
+        own_people=read_people(args.patients) if args.patients else (),
+        scenario=read_scenario(args.scenario) if args.scenario else (),
+        traces=args.traces,
     )
+    names = [person.name for person in plan.population]
+    if unknown := [name for name in args.people if name not in names]:
+        raise BadInput(f"--people: there is no {unknown[0]!r}. The patients are {names[0]} to {names[-1]}.")
+    return plan
+
+
+def _arms(asked: Sequence[str]) -> list[str]:
+    own = [arm for arm in dict.fromkeys(asked) if arm not in ARMS]
+    for arm in own:
+        raise BadInput(
+            f"--arms: there is no arm {arm!r}. Choose from {', '.join(ARMS)}, or give FILE.py:NAME."
+        )
+    return [*(arm for arm in ARMS if arm in asked), *own]
 
 
 def _save(summary: Json, path: Path | None) -> None:

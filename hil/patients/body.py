@@ -18,9 +18,18 @@ from scipy.linalg import expm
 Array = NDArray[np.float64]
 Rates = Mapping[str, Mapping[str, float]]  # for each state, what each variable adds to its rate of change
 
-COHORTS = ("adult", "adolescent", "child")
 EATING_G_PER_MIN = 5.0
 INPUTS = ("one", "food_g", "insulin_u")  # the last two per minute
+
+
+@dataclass(slots=True)
+class Conditions:
+    """What makes one hour differ from another, with a value for each person."""
+
+    insulin_strength: Array  # of the insulin above the resting level
+    basal_strength: Array  # of the resting level itself
+    absorption_speed: Array
+    burn_per_min: Array  # the share of plasma glucose that exercise takes
 
 
 class Equations(Protocol):
@@ -41,7 +50,7 @@ class Physiology:
     flows: tuple[str, ...]
     rates: Callable[[SimpleNamespace], Rates]
     at_rest: Callable[[SimpleNamespace], Mapping[str, float]]  # states left out are 0
-    equations: Callable[[SimpleNamespace, SimpleNamespace], Equations]  # from parameters and variables
+    equations: Callable[[SimpleNamespace, SimpleNamespace, Conditions], Equations]  # parameters, variables
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -61,7 +70,8 @@ class Person:
 
     @property
     def cohort(self) -> str:
-        return self.name.partition("#")[0]
+        """The name up to its #, as in child#008."""
+        return self.name.partition("#")[0] if "#" in self.name else "patients"
 
 
 class Bodies:
@@ -81,7 +91,11 @@ class Bodies:
             name: np.array([getattr(person.parameters, name) for person in people])
             for name in vars(people[0].parameters)
         }
-        self._equations = physiology.equations(SimpleNamespace(**parameters), self._variables)
+        ones = np.ones((3, len(people)))
+        self.conditions = Conditions(ones[0], ones[1], ones[2], np.zeros(len(people)))
+        self._equations = physiology.equations(
+            SimpleNamespace(**parameters), self._variables, self.conditions
+        )
         self._equations.update_flows()
         self._states[:, len(physiology.states) :] = self._columns[:, -len(physiology.flows) :]
         self._plate_g = np.zeros(len(people))

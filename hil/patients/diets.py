@@ -19,8 +19,9 @@ CHILD_PORTION = 0.6
 class Serving:
     minute: int  # from the start of the plan
     eaten_g: float
-    announced_g: float
+    announced_g: float | None  # None if the person says nothing
     dose_factor: float = 1.0  # how far the person strays from their calculator
+    late_min: int = 0  # from the first bite to the announcement
 
 
 def collection_days(days: int, rng: np.random.Generator) -> list[Serving]:
@@ -28,7 +29,7 @@ def collection_days(days: int, rng: np.random.Generator) -> list[Serving]:
     servings = []
     for day in range(days):
         for hour, mean_g, sd_g in ((7, 50, 3), (11, 75, 4), (18, 75, 4)):
-            minute = _minute(day, hour) + int(rng.integers(121))
+            minute = minute_at(day, hour) + int(rng.integers(121))
             grams = round(rng.normal(mean_g, sd_g))
             servings.append(Serving(minute, grams, grams, 1 + rng.uniform(-DOSE_SCATTER, DOSE_SCATTER)))
     return servings
@@ -37,7 +38,7 @@ def collection_days(days: int, rng: np.random.Generator) -> list[Serving]:
 def set_meals(days_g: Sequence[tuple[float, float, float]]) -> list[Serving]:
     """Meals at 08:00, 12:00 and 18:00, counted exactly."""
     return [
-        Serving(_minute(day, hour), grams, grams)
+        Serving(minute_at(day, hour), grams, grams)
         for day, meals_g in enumerate(days_g)
         for hour, grams in zip((8, 12, 18), meals_g, strict=True)
     ]
@@ -55,11 +56,11 @@ def free_living_days(days: int, person: Person, rng: np.random.Generator) -> lis
             (18, 75, 20, 1),
         ):
             if rng.random() < chance:
-                minute = _minute(day, hour) + int(rng.integers(LATE_MIN + 1))
+                minute = minute_at(day, hour) + int(rng.integers(LATE_MIN + 1))
                 grams = portion * max(rng.normal(mean_g, sd_g), mean_g / 4)
                 servings.append(Serving(minute, grams, round(grams * rng.lognormal(0, MISCOUNT))))
     return servings
 
 
-def _minute(day: int, hour: float) -> int:
+def minute_at(day: int, hour: float) -> int:
     return day * DAY_MIN + round((hour - START_HOUR) * 60)

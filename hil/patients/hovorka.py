@@ -12,7 +12,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.optimize import brentq
 
-from bolusd.hil.patients.body import Array, Bodies, Person, Physiology, Rates
+from bolusd.hil.patients.body import Array, Conditions, Person, Physiology, Rates
+from bolusd.hil.patients.titration import with_ratios
 from bolusd.safety.records import MU_PER_U
 
 MG_DL_PER_MMOL_L = 18.016
@@ -44,19 +45,23 @@ RANGES = {"AG": (0.7, 1.2), "BW": (65, 95)}
 PEOPLE = 30
 CANDIDATES = 80
 FASTING_MG_DL = 130.0
-TEST_MEAL_G = 60.0
-TEST_NADIR_MG_DL = 100.0
-TEST_MIN = 720
-DAILY_CARBS_G = 200.0
 BASAL_RANGE_U_PER_H = (0.3, 2.5)
 CARB_RATIO_RANGE_G_PER_U = (4.0, 30.0)
 
 
 def _rates(p: SimpleNamespace) -> Rates:
     return {
-        "D1": {"food_g": p.AG * MMOL_PER_G / p.BW, "D1": -1 / p.tmaxG},
-        "D2": {"D1": 1 / p.tmaxG, "D2": -1 / p.tmaxG},
-        "Q1": {"D2": 1 / p.tmaxG, "EGP": 1, "F01c": -1, "FR": -1, "transport": -1, "Q2": p.k12},
+        "D1": {"food_g": p.AG * MMOL_PER_G / p.BW, "D1": -1 / p.tmaxG, "haste1": -1},
+        "D2": {"D1": 1 / p.tmaxG, "D2": -1 / p.tmaxG, "haste1": 1, "haste2": -1},
+        "Q1": {
+            "D2": 1 / p.tmaxG,
+            "haste2": 1,
+            "EGP": 1,
+            "F01c": -1,
+            "lost": -1,
+            "transport": -1,
+            "Q2": p.k12,
+        },
         "Q2": {"transport": 1, "Q2": -p.k12, "disposal": -1},
         "C": {"Q1": 1 / p.VG / SENSOR_LAG_MIN, "C": -1 / SENSOR_LAG_MIN},
         "S1": {"insulin_u": MU_PER_U, "S1": -p.ka},
@@ -86,20 +91,28 @@ def _at_rest(p: SimpleNamespace) -> dict[str, float]:
 
 
 class _Equations:
-    def __init__(self, p: SimpleNamespace, x: SimpleNamespace) -> None:
-        self._p, self._x = p, x
+    def __init__(self, p: SimpleNamespace, x: SimpleNamespace, conditions: Conditions) -> None:
+        self._p, self._x, self._conditions = p, x, conditions
 
     def swallow(self, food_g: Array) -> None:
         """This gut is linear, and keeps no memory of the meal's size."""
 
     def update_flows(self) -> None:
-        p, x = self._p, self._x
+        p, x, now = self._p, self._x, self._conditions
         glucose = x.Q1 / p.VG
-        x.EGP[:] = p.EGP0 * np.maximum(1 - x.x3, 0)
+        strength = now.insulin_strength
+        resting = (
+            now.basal_strength - strength
+        ) * p.Ib  # what `strength` alone gets wrong of the resting level
+        haste_per_min = (now.absorption_speed - 1) / p.tmaxG
+        x.haste1[:] = haste_per_min * x.D1
+        x.haste2[:] = haste_per_min * x.D2
+        x.EGP[:] = p.EGP0 * np.maximum(1 - strength * x.x3 - resting * p.SIE, 0)
         x.F01c[:] = p.F01 * np.minimum(glucose / UPTAKE_FALLS_BELOW_MMOL_L, 1)
-        x.FR[:] = RENAL_CLEARANCE_PER_MIN * p.VG * np.maximum(glucose - RENAL_THRESHOLD_MMOL_L, 0)
-        x.transport[:] = x.x1 * x.Q1
-        x.disposal[:] = x.x2 * x.Q2
+        renal = RENAL_CLEARANCE_PER_MIN * p.VG * np.maximum(glucose - RENAL_THRESHOLD_MMOL_L, 0)
+        x.lost[:] = renal + now.burn_per_min * x.Q1
+        x.transport[:] = np.maximum(strength * x.x1 + resting * p.SIT, 0) * x.Q1
+        x.disposal[:] = np.maximum(strength * x.x2 + resting * p.SID, 0) * x.Q2
 
     def glucose_mg_dl(self) -> Array:
         return np.asarray(self._x.C * MG_DL_PER_MMOL_L)
@@ -107,7 +120,7 @@ class _Equations:
 
 PHYSIOLOGY = Physiology(
     states=("D1", "D2", "Q1", "Q2", "C", "S1", "S2", "I", "x1", "x2", "x3"),
-    flows=("EGP", "F01c", "FR", "transport", "disposal"),
+    flows=("haste1", "haste2", "EGP", "F01c", "lost", "transport", "disposal"),
     rates=_rates,
     at_rest=_at_rest,
     equations=_Equations,
@@ -116,23 +129,13 @@ PHYSIOLOGY = Physiology(
 
 @cache
 def people() -> tuple[Person, ...]:
-    """The first draws whose settings are those of an adult with type 1 diabetes.
-
-    The basal rate holds 130 mg/dL. CR is that of the largest dose for 60 g after which glucose stays above
-    100 mg/dL. CF is 1700 ÷ the daily insulin at 200 g a day.
-    """
+    """The first draws whose settings are those of an adult with type 1 diabetes. The basal rate holds 130 mg/dL."""
     rng = np.random.default_rng(2004)
     drawn = [_draw(rng) for _ in range(CANDIDATES)]
     drawn = [one for one in drawn if BASAL_RANGE_U_PER_H[0] <= one.basal_u_per_h <= BASAL_RANGE_U_PER_H[1]]
-    chosen: list[Person] = []
-    for one, ratio in zip(drawn, _carb_ratios_g_per_u(drawn).tolist(), strict=True):
-        if CARB_RATIO_RANGE_G_PER_U[0] <= ratio <= CARB_RATIO_RANGE_G_PER_U[1]:
-            correction = 1700 / (24 * one.basal_u_per_h + DAILY_CARBS_G / ratio)
-            name = f"adult#h{len(chosen) + 1:02}"
-            chosen.append(
-                replace(one, name=name, carb_ratio_g_per_u=ratio, correction_mg_dl_per_u=correction)
-            )
-    return tuple(chosen[:PEOPLE])
+    lowest, highest = CARB_RATIO_RANGE_G_PER_U
+    chosen = [one for one in with_ratios(drawn) if lowest <= one.carb_ratio_g_per_u <= highest]
+    return tuple(replace(one, name=f"adult#h{number:02}") for number, one in enumerate(chosen[:PEOPLE], 1))
 
 
 def _draw(rng: np.random.Generator) -> Person:
@@ -140,20 +143,6 @@ def _draw(rng: np.random.Generator) -> Person:
     for name, (mean, sd) in SPREAD.items():
         variance = math.log1p((sd / mean) ** 2)
         setattr(p, name, rng.lognormal(math.log(mean) - variance / 2, math.sqrt(variance)))
-    return Person("", math.nan, math.nan, _at_rest(p)["S1"] * p.ka * 60 / MU_PER_U, PHYSIOLOGY, p)
-
-
-def _carb_ratios_g_per_u(drawn: list[Person]) -> Array:
-    safe_u, unsafe_u = np.zeros(len(drawn)), np.full(len(drawn), 20.0)
-    for _ in range(10):
-        doses_u = (safe_u + unsafe_u) / 2
-        bodies = Bodies(drawn)
-        for index, dose_u in enumerate(doses_u):
-            bodies.eat(index, TEST_MEAL_G)
-            bodies.bolus(index, dose_u)
-        dipped = np.zeros(len(drawn), dtype=bool)
-        for _ in range(TEST_MIN // 10):
-            bodies.advance(10)
-            dipped |= bodies.glucose_mg_dl < TEST_NADIR_MG_DL
-        safe_u, unsafe_u = np.where(dipped, safe_u, doses_u), np.where(dipped, doses_u, unsafe_u)
-    return np.asarray(TEST_MEAL_G / ((safe_u + unsafe_u) / 2))
+    rest = _at_rest(p)
+    p.Ib = rest["I"]
+    return Person("", math.nan, math.nan, rest["S1"] * p.ka * 60 / MU_PER_U, PHYSIOLOGY, p)

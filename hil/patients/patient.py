@@ -7,7 +7,7 @@ import numpy as np
 from bolusd.daemon.history.records import History
 from bolusd.hil.patients import diets, sensor
 from bolusd.hil.patients.body import Bodies, Person
-from bolusd.hil.patients.calculator import calculated_u
+from bolusd.hil.patients.calculator import calculated_u, pump_iob_u
 from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Dose, Meal, Reading
 
 DAY_S = 24 * HOUR_S
@@ -78,9 +78,8 @@ def collection_week(person: Person, start_s: float, seed: int = 0) -> VirtualPat
     patient = VirtualPatient(person, start_s, seed, utc_offset_s=round(offset_s / 900) * 900)
     for serving in diets.collection_days(WEEK_DAYS, np.random.default_rng([seed, 1])):
         patient.advance_to(start_s + serving.minute * MINUTE_S)
-        dose_u = calculated_u(
-            person, serving.announced_g, patient.readings[-1], patient.boluses, patient.time_s
-        )
+        iob_u = pump_iob_u(patient.boluses, patient.time_s)
+        dose_u = calculated_u(person, serving.eaten_g, patient.readings[-1].mg_dl, iob_u)
         patient.eat(serving.eaten_g)
         if dose_u := round(dose_u * serving.dose_factor, 1):
             patient.bolus(dose_u)

@@ -1,99 +1,93 @@
-"""The arms: who doses the meals."""
+"""The arms: who doses."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
-from bolusd.daemon.dosing.decide import decide
-from bolusd.daemon.dosing.method import Method
-from bolusd.daemon.dosing.situation import READINGS_S, situation_at
+from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.dosing.stepwise import PUBLISHED, RELATIVE, Stepwise
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.cleaning import clean
 from bolusd.daemon.learning.stepwise import fit_unvalidated
 from bolusd.daemon.learning.train import train
 from bolusd.hil.patients.body import Person
-from bolusd.hil.patients.calculator import calculated_u
-from bolusd.hil.patients.diets import Serving
-from bolusd.hil.study.ward import LIMITS, Answer, Chart
-from bolusd.safety.glucose import READING_PERIOD_S, read_trace
-from bolusd.safety.limits import Limits
-from bolusd.safety.records import Meal
+from bolusd.hil.patients.calculator import pump_calculated_u
+from bolusd.hil.study.life import Hire
+from bolusd.hil.study.product import LIMITS, ByProduct, Setup, as_told, settings_for
+from bolusd.hil.study.rivals import ByCalculator, ByRules
 
-CALCULATOR, TUNED, RESPONSE = "calculator", "tuned-calculator", "response"
+CALCULATOR, TUNED, PUMP_CALCULATOR = "calculator", "tuned-calculator", "pump-calculator"
+RULES_AWAKE, RULES_GUARD = "rules-awake", "rules-guard"
+RESPONSE, FOLLOW_UPS, AUTO, AUTO_NO_FOLLOW_UPS = "response", "follow-ups", "auto", "auto-no-follow-ups"
 PRESETS = {"stepwise-published": PUBLISHED, "stepwise-relative": RELATIVE}
-ARMS = {
-    CALCULATOR: "carbs / CR + (glucose − 140) / CF − 4-hour IOB, with the person's own CR and CF, and no gate",
-    TUNED: "the same, with the CR that in hindsight gives this person the most time in range in this protocol",
-    "stepwise-published": "the paper's method with its Table 1, which includes a maximum of 15 U",
-    "stepwise-relative": "the paper's method with the penalty on insulin relative to the mean training dose",
-    RESPONSE: "the product's default method",
+RIVALS = {
+    CALCULATOR: "The paper's calculator: carbs / CR + (glucose − 140) / CF − 4-hour insulin on board",
+    TUNED: "That calculator, with the CR that in hindsight gives this person the most time in range",
+    PUMP_CALCULATOR: "A pump's calculator, which aims at 120 mg/dL and takes earlier insulin off the correction alone",
+    RULES_AWAKE: "The pump calculator, with corrections by a fixed rule while the person is awake",
+    RULES_GUARD: "The pump calculator, with those corrections by day and night, and a basal that stops before a low",
 }
+ARMS = {
+    **RIVALS,
+    "stepwise-published": "The paper's method with its Table 1, which includes a maximum of 15 U",
+    "stepwise-relative": "The paper's method with the penalty on insulin relative to the mean training dose",
+    RESPONSE: "bolusd as it comes: its default method, and one dose a meal",
+}
+LABELS = {
+    PUMP_CALCULATOR: "Pump calculator",
+    RESPONSE: "bolusd, one dose a meal",
+    RULES_AWAKE: "Rules: corrections while awake",
+    FOLLOW_UPS: "bolusd, follow-ups while awake",
+    RULES_GUARD: "Rules: day and night, low guard",
+    AUTO: "bolusd, day and night, low guard",
+}
+PAPER_ARMS = (CALCULATOR, TUNED, *PRESETS, RESPONSE)
+EVERYDAY_ARMS = (PUMP_CALCULATOR, RESPONSE, RULES_AWAKE, RULES_GUARD)
 PUBLISHED_LIMITS = replace(LIMITS, max_bolus_u=15)
-SHOWN_READINGS = int(READINGS_S / READING_PERIOD_S) + 2
 
 
-@dataclass(frozen=True, slots=True)
-class ByCalculator:
-    """The person's own CR and CF, with the CR divided by `strength`. No gate holds it back."""
-
-    person: Person
-    strength: float = 1.0
-
-    def __call__(self, chart: Chart, serving: Serving, now_s: float) -> Answer:
-        newest = chart.readings(1)[0]
-        dose_u = calculated_u(self.person, serving.announced_g, newest, chart.boluses, now_s, self.strength)
-        return Answer(round(dose_u * serving.dose_factor, 1))
-
-
-@dataclass(frozen=True, slots=True)
-class ByProduct:
-    """The product's decision and gate, told nothing but the chart. The person confirms every proposal."""
-
-    method: Method
-    use_carbs: bool = True
-    limits: Limits = LIMITS
-    offers_again: bool = True
-    failed_validation: bool = False
-
-    def __call__(self, chart: Chart, serving: Serving, now_s: float) -> Answer:
-        history = _as_told(chart.history(SHOWN_READINGS), self.use_carbs)
-        carbs_g = serving.announced_g if self.use_carbs else None
-        situation = situation_at(
-            history, now_s, carbs_g, self.limits, meal_time_s=chart.time_at(serving.minute)
-        )
-        dose_u = decide(situation, self.method, self.limits).dose_u
-        if dose_u > 0:
-            return Answer(dose_u)
-        for_glucose = bool(read_trace(situation.snapshot.readings, now_s, self.limits).refusals)
-        return Answer(0.0, refused=True, offer_again=for_glucose and self.offers_again)
+def describe(arm: str) -> str:
+    return ARMS.get(arm, "Your own function, through bolusd's controller and gate")
 
 
 @dataclass
-class Learner:
-    """Trains on one week of one chart, and only once for each kind of model."""
+class Pupil:
+    """One person's week of learning, from which each kind of model is trained once."""
 
+    person: Person
     history: History
     use_carbs: bool
-    _response: ByProduct | None = field(default=None, init=False)
-    _stepwise: Stepwise | None = field(default=None, init=False)
 
-    def doser(self, arm: str) -> ByProduct:
-        history = _as_told(self.history, self.use_carbs)
-        if arm in PRESETS:
-            # Without the product's fallback for a model that fails validation, so that the method itself shows.
-            self._stepwise = self._stepwise or fit_unvalidated(
-                clean(history, None, self.use_carbs), self.use_carbs
-            )
-            limits = PUBLISHED_LIMITS if PRESETS[arm] is PUBLISHED else LIMITS
-            return ByProduct(replace(self._stepwise, preset=PRESETS[arm]), self.use_carbs, limits)
-        if self._response is None:
-            model = train(history, RESPONSE, self.use_carbs)
-            self._response = ByProduct(
-                model.method, self.use_carbs, failed_validation=model.validation.failed
-            )
-        return self._response
+    @cached_property
+    def model(self) -> Model:
+        return train(as_told(self.history, self.use_carbs), RESPONSE, self.use_carbs)
+
+    @cached_property
+    def stepwise(self) -> Stepwise:
+        """Without the product's fallback for a model that fails validation, so that the method itself shows."""
+        return fit_unvalidated(
+            clean(as_told(self.history, self.use_carbs), None, self.use_carbs), self.use_carbs
+        )
 
 
-def _as_told(history: History, use_carbs: bool) -> History:
-    if use_carbs:
-        return history
-    return replace(history, meals=tuple(Meal(meal.time_s, None) for meal in history.meals))
+def hire(arm: str, pupil: Pupil, tuned_strength: float = 1.0, takes_offers: bool = True) -> Hire:
+    person = pupil.person
+    if arm in (CALCULATOR, TUNED):
+        return partial(ByCalculator, person=person, strength=tuned_strength if arm == TUNED else 1.0)
+    if arm == PUMP_CALCULATOR:
+        return partial(ByCalculator, person=person, formula=pump_calculated_u)
+    if arm in (RULES_AWAKE, RULES_GUARD):
+        return partial(ByRules, person=person, day_and_night=arm == RULES_GUARD)
+    return partial(ByProduct, setup=replace(setup_of(arm, pupil), takes_offers=takes_offers))
+
+
+def setup_of(arm: str, pupil: Pupil) -> Setup:
+    settings, model = settings_for(pupil.person), pupil.model
+    if preset := PRESETS.get(arm):
+        method = replace(pupil.stepwise, preset=preset)
+        return Setup(
+            replace(settings, limits=PUBLISHED_LIMITS if preset is PUBLISHED else LIMITS),
+            replace(model, name="stepwise", method=method, validation=method.validation),
+        )
+    if arm == RESPONSE:
+        return Setup(settings, model)
+    raise ValueError(f"there is no arm {arm!r}")

@@ -1,28 +1,26 @@
 """Four weeks of daily relearning, after a first week on a calculator whose carb ratio may be wrong."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.learning.relearn import relearn
-from bolusd.daemon.learning.train import train
 from bolusd.daemon.reports.metrics import glucose_metrics
 from bolusd.daemon.settings import RelearningSettings
-from bolusd.hil.patients import diets
 from bolusd.hil.patients.patient import DAY_S, WEEK_DAYS
-from bolusd.hil.patients.sensor import DAY_MIN, PERIOD_MIN
-from bolusd.hil.study.arms import RESPONSE, ByCalculator, ByProduct
-from bolusd.hil.study.protocols import Period
-from bolusd.hil.study.summary import Json, cohorts, means
-from bolusd.hil.study.trials import Plan, split
-from bolusd.hil.study.ward import LIMITS, Ward
+from bolusd.hil.study.arms import RESPONSE, Pupil, hire
+from bolusd.hil.study.life import Life
+from bolusd.hil.study.plan import Plan
+from bolusd.hil.study.product import LIMITS, ByProduct
+from bolusd.hil.study.protocols import FREE_LIVING, Period
+from bolusd.hil.study.summary import Json, means
 from bolusd.hil.study.workers import each
 
 WEEKS = 4
 RATIO_FACTORS = (0.7, 1.0, 1.3)  # on the person's own CR; the smallest gives the most insulin
-MOST_LOSS_POINTS = 1.0  # from the right ratio
+MOST_LOSS_POINTS = 1.0  # from the right ratio, for the JSON key `met`
 HISTORY_DAYS = RelearningSettings("05:00").history_days
 
 
@@ -37,7 +35,7 @@ class Course:
 
 
 def run_relearning(plan: Plan, workers: int = 1, weeks: int = WEEKS) -> Json:
-    jobs = [(part, factor, weeks) for part in split(plan) for factor in RATIO_FACTORS]
+    jobs = [(part, factor, weeks) for part in plan.split() for factor in RATIO_FACTORS]
     courses: dict[tuple[float, str], list[Course]] = defaultdict(list)
     for (part, factor, _), results in zip(jobs, each(_live, jobs, workers, "Relearning"), strict=True):
         for person, course in zip(part.people, results, strict=True):
@@ -50,45 +48,49 @@ def run_relearning(plan: Plan, workers: int = 1, weeks: int = WEEKS) -> Json:
         "relearning": [
             _row(factor, cohort, {name: courses[factor, name] for name in names})
             for factor in RATIO_FACTORS
-            for cohort, names in cohorts(plan).items()
+            for cohort, names in plan.cohorts.items()
         ],
     }
 
 
 def _live(job: tuple[Plan, float, int]) -> list[Course]:
     plan, factor, weeks = job
-    period = Period("relearning", 0, (weeks + 1) * WEEK_DAYS, diets.free_living_days)
-    start = Ward([period.subject(one, plan.seeds[0], ByCalculator(one, 1 / factor)) for one in plan.people])
+    period = Period("relearning", 0, (weeks + 1) * WEEK_DAYS, FREE_LIVING)
+    start = Life([period.subject(one, plan.seeds[0], strength=1 / factor) for one in plan.people])
     first_week = start.live(WEEK_DAYS)
-    models = [train(subject.chart.history(), RESPONSE) for subject in start.subjects]
-    dosers = [(index, ByProduct(model.method)) for index, model in enumerate(models)]
-    frozen = start.branch(dosers).live(weeks * WEEK_DAYS)
+    pupils = [Pupil(subject.person, subject.chart.history(), True) for subject in start.subjects]
+    hires = [(index, hire(RESPONSE, pupil)) for index, pupil in enumerate(pupils)]
+    frozen, life = start.branch(hires), start.branch(hires)
+    on_first_model = frozen.live(weeks * WEEK_DAYS)
 
-    ward = start.branch(dosers)
-    days, accepted = [ward.live(1)], np.zeros(len(models), dtype=int)
+    models = [pupil.model for pupil in pupils]
+    days, accepted = [life.live(1)], np.zeros(len(models), dtype=int)
     while len(days) < weeks * WEEK_DAYS:
-        accepted += _relearn_all(ward, models)
-        days.append(ward.live(1))
+        accepted += _relearn_all(life, models)
+        days.append(life.live(1))
+    for subject in (*frozen.subjects, *life.subjects):
+        subject.doser.close()
 
     def weekly(trace: np.ndarray) -> list[Json]:
         return [glucose_metrics(week) for week in np.split(trace, weeks)]
 
     return [
         Course(glucose_metrics(first), weekly(trace), weekly(control), int(count))
-        for first, trace, control, count in zip(first_week, np.hstack(days), frozen, accepted, strict=True)
+        for first, trace, control, count in zip(
+            first_week, np.hstack(days), on_first_model, accepted, strict=True
+        )
     ]
 
 
-def _relearn_all(ward: Ward, models: list[Model]) -> list[bool]:
+def _relearn_all(life: Life, models: list[Model]) -> list[bool]:
     """Put each new model that is accepted to use, and tell whose were."""
     accepted = []
-    for index, subject in enumerate(ward.subjects):
-        history = subject.chart.history(HISTORY_DAYS * DAY_MIN // PERIOD_MIN)
-        since_s = subject.chart.time_at(ward.minute) - HISTORY_DAYS * DAY_S
-        boluses = tuple(bolus for bolus in history.boluses if bolus.time_s >= since_s)
-        meals = tuple(meal for meal in history.meals if meal.time_s >= since_s)
-        relearned = relearn(replace(history, boluses=boluses, meals=meals), models[index])
-        models[index], subject.doser = relearned.model, ByProduct(relearned.model.method)
+    for index, subject in enumerate(life.subjects):
+        assert isinstance(subject.doser, ByProduct)
+        history = subject.chart.history(since_s=subject.chart.time_at(life.minute) - HISTORY_DAYS * DAY_S)
+        relearned = relearn(history, models[index])
+        models[index] = relearned.model
+        subject.doser.use_model(relearned.model)
         accepted.append(relearned.accepted)
     return accepted
 

@@ -6,47 +6,32 @@ from typing import Any
 import numpy as np
 from scipy.stats import wilcoxon
 
-from bolusd.hil.study.arms import CALCULATOR, RESPONSE, TUNED
-from bolusd.hil.study.trials import Plan, Run, Runs, Strengths
-from bolusd.hil.study.ward import LIMITS
+from bolusd.hil.study.arms import PRESETS, RIVALS
+from bolusd.hil.study.grid import zone_shares_pct
+from bolusd.hil.study.plan import Plan
+from bolusd.hil.study.product import COUNTS, LIMITS
+from bolusd.hil.study.trials import Run, Runs, Strengths
 
 Json = dict[str, Any]
-
-# Points of time in range that `response` must gain on the calculator, with at most half its time under 70.
-FLOORS = {
-    "a": {"adult": 4.0, "adolescent": 6.5, "child": 6.0},
-    "free": {"adult": 4.0, "adolescent": 5.5, "child": 7.5},
-}
-FLOOR_SHARE_OF_LOWS = 0.5
-AIM_SHARE_OF_LOWS = 0.25  # of the tuned calculator's
-AIM_WORST_POINTS = -2.0
-COUNTS = ("refusals", "second_offers", "failed_validation")
 
 
 def summarise(plan: Plan, runs: Runs, strengths: Strengths) -> Json:
     protocols = {key: _protocol(plan, key, runs, strengths) for key in plan.protocols}
-    compared = protocols if {CALCULATOR, RESPONSE} <= set(plan.arms) else {}
     return {
         "physiology": plan.physiology,
         "seeds": list(plan.seeds),
         "max_bolus_u": LIMITS.max_bolus_u,
         "max_iob_u": LIMITS.max_iob_u,
         "protocols": protocols,
-        "targets": [
-            _target(key, cohort, compared[key], runs)
-            for key in FLOORS
-            if key in compared and plan.physiology == "uva-padova"
-            for cohort in compared[key]["cohorts"]
+        "targets": [],  # kept for programs that read it
+        "worse_off": [
+            row
+            for key, protocol in protocols.items()
+            for arm in protocol["everybody"]
+            if protocol["control"] and arm not in (*RIVALS, *PRESETS)
+            for row in _worse_off(key, arm, protocol, runs)
         ],
-        "worse_off": [row for key in compared for row in _worse_off(key, compared[key]["people"], runs)],
     }
-
-
-def cohorts(plan: Plan) -> dict[str, list[str]]:
-    names: dict[str, list[str]] = {}
-    for person in plan.people:
-        names.setdefault(person.cohort, []).append(person.name)
-    return names
 
 
 def means(rows: Iterable[Mapping[str, float]]) -> dict[str, float]:
@@ -62,104 +47,86 @@ def wilcoxon_p(values: Sequence[float], controls: Sequence[float]) -> float:
 
 
 def _protocol(plan: Plan, key: str, runs: Runs, strengths: Strengths) -> Json:
+    arms, control = plan.arms_in(key), plan.control_in(key)
     people = {
-        person.name: {arm: means(run.metrics for run in runs[key, arm, person.name]) for arm in plan.arms}
+        person.name: {arm: means(run.metrics for run in runs[key, arm, person.name]) for arm in arms}
         for person in plan.people
     }
+
+    def figures(names: Sequence[str], arm: str) -> Json:
+        trials = [run for name in names for run in runs[key, arm, name]]
+        against = control if arm != control else None
+        return {
+            **_spread([people[name] for name in names], arm, against),
+            **_gain([(runs[key, arm, name], runs[key, against, name]) for name in names] if against else []),
+            **_counts(trials),
+            "mean_without_second_offer": _without_second_offer(trials),
+            "grid_zones_pct": zone_shares_pct(trials),
+        }
+
     return {
+        "title": plan.protocol(key).title,
+        "control": control,
+        "everybody": {arm: figures(list(people), arm) for arm in arms},
         "cohorts": {
-            cohort: {
-                arm: {
-                    **_spread([people[name] for name in names], arm),
-                    **_events([run for name in names for run in runs[key, arm, name]]),
-                }
-                for arm in plan.arms
-            }
-            for cohort, names in cohorts(plan).items()
+            cohort: {arm: figures(names, arm) for arm in arms} for cohort, names in plan.cohorts.items()
         },
         "people": people,
         "tuned_carb_ratio_g_per_u": {
             person.name: person.carb_ratio_g_per_u / strengths[key, person.name]
             for person in plan.people
-            if strengths
+            if (key, person.name) in strengths
         },
     }
 
 
-def _spread(people: Sequence[Json], arm: str) -> Json:
+def _spread(people: Sequence[Json], arm: str, control: str | None) -> Json:
     def column(of_arm: str, metric: str) -> list[float]:
         return [person[of_arm][metric] for person in people]
 
     metrics = list(people[0][arm])
-    has_control = arm != CALCULATOR and CALCULATOR in people[0]
     return {
         "mean": means(person[arm] for person in people),
         "median": {m: float(np.median(column(arm, m))) for m in metrics},
         "iqr": {m: float(np.ptp(np.percentile(column(arm, m), [25, 75]))) for m in metrics},
-        "p": {m: wilcoxon_p(column(arm, m), column(CALCULATOR, m)) for m in metrics} if has_control else None,
+        "p": {m: wilcoxon_p(column(arm, m), column(control, m)) for m in metrics} if control else None,
     }
 
 
-def _events(runs: Sequence[Run]) -> Json:
-    return {
-        "mean_without_second_offer": means(run.metrics_without_second_offer for run in runs),
-        **_counts(runs),
-    }
+def _gain(pairs: Sequence[tuple[Sequence[Run], Sequence[Run]]]) -> Json:
+    """Points of time in range over the control, and their standard error over the seeds."""
+    if not pairs:
+        return {"gain_points": None, "gain_standard_error": None}
+    in_range = np.array([[[run.metrics["in_range_pct"] for run in runs] for runs in pair] for pair in pairs])
+    by_seed = (in_range[:, 0] - in_range[:, 1]).mean(axis=0)
+    error = float(by_seed.std(ddof=1) / len(by_seed) ** 0.5) if len(by_seed) > 1 else None
+    return {"gain_points": float(by_seed.mean()), "gain_standard_error": error}
+
+
+def _without_second_offer(runs: Sequence[Run]) -> dict[str, float] | None:
+    rows = [run.metrics_without_second_offer for run in runs if run.metrics_without_second_offer]
+    return means(rows) if rows else None
 
 
 def _counts(runs: Sequence[Run]) -> Json:
-    return {"trials": len(runs), **{count: sum(getattr(run, count) for run in runs) for count in COUNTS}}
+    return {"trials": len(runs), **{count: sum(run.counts[count] for run in runs) for count in COUNTS}}
 
 
-def _bolus_u(runs: Sequence[Run]) -> float:
-    return sum(units for run in runs for _, units in run.boluses)
-
-
-def _target(key: str, cohort: str, protocol: Json, runs: Runs) -> Json:
-    arms = protocol["cohorts"][cohort]
-    ours, control = arms[RESPONSE]["mean"], arms[CALCULATOR]["mean"]
-    names = [name for name in protocol["people"] if name.startswith(f"{cohort}#")]
-
-    def in_range(arm: str) -> list[list[float]]:
-        return [[run.metrics["in_range_pct"] for run in runs[key, arm, name]] for name in names]
-
-    gains = np.subtract(in_range(RESPONSE), in_range(CALCULATOR))  # by person and seed
-    gain, worst, seeds = float(gains.mean()), float(gains.mean(axis=1).min()), gains.shape[1]
-    most_under_70 = FLOOR_SHARE_OF_LOWS * control["under_70_pct"]
-    tuned = arms[TUNED]["mean"] if TUNED in arms else None
-    return {
-        "protocol": key,
-        "cohort": cohort,
-        "gain_points": gain,
-        "gain_standard_error": float(gains.mean(axis=0).std(ddof=1) / seeds**0.5) if seeds > 1 else None,
-        "least_gain_points": FLOORS[key][cohort],
-        "under_70_pct": ours["under_70_pct"],
-        "most_under_70_pct": most_under_70,
-        "met": gain >= FLOORS[key][cohort] and ours["under_70_pct"] <= most_under_70,
-        "worst_person_points": worst,
-        "aim_nobody_worse": worst >= AIM_WORST_POINTS,
-        "aim_beats_tuned": tuned and ours["in_range_pct"] > tuned["in_range_pct"],
-        "aim_quarter_of_tuned_lows": tuned
-        and ours["under_70_pct"] <= AIM_SHARE_OF_LOWS * tuned["under_70_pct"],
-    }
-
-
-def _worse_off(key: str, people: Json, runs: Runs) -> list[Json]:
-    """Everybody with less time in range, or more under 54, on `response` than on the calculator."""
-    rows = [
-        {
-            "protocol": key,
-            "name": name,
-            **{
-                f"{band}_points": arms[RESPONSE][f"{band}_pct"] - arms[CALCULATOR][f"{band}_pct"]
-                for band in ("in_range", "under_54", "under_70", "over_180")
-            },
-            "insulin_ratio": _bolus_u(runs[key, RESPONSE, name]) / _bolus_u(runs[key, CALCULATOR, name]),
-            **_counts(runs[key, RESPONSE, name]),
+def _worse_off(key: str, arm: str, protocol: Json, runs: Runs) -> list[Json]:
+    """Everybody with less time in range, or more under 54, on this arm than on the control."""
+    rows = []
+    for name, arms in protocol["people"].items():
+        own, control = arms[arm], arms[protocol["control"]]
+        points = {
+            f"{band}_points": own[f"{band}_pct"] - control[f"{band}_pct"]
+            for band in ("in_range", "under_54", "under_70", "over_180")
         }
-        for name, arms in people.items()
-    ]
-    worse = [
-        row for row in rows if round(row["in_range_points"], 9) < 0 or round(row["under_54_points"], 9) > 0
-    ]
-    return sorted(worse, key=lambda row: row["in_range_points"])
+        if round(points["in_range_points"], 9) < 0 or round(points["under_54_points"], 9) > 0:
+            ratio = (
+                own["bolus_u_per_day"] / control["bolus_u_per_day"] if control["bolus_u_per_day"] else None
+            )
+            counts = _counts(runs[key, arm, name])
+            rows.append(
+                {"protocol": key, "arm": arm, "name": name, **points, "insulin_ratio": ratio, **counts}
+            )
+    return sorted(rows, key=lambda row: row["in_range_points"])

@@ -9,10 +9,12 @@ import pytest
 
 from bolusd.daemon.dosing.response import Response
 from bolusd.hil.cli import main
-from bolusd.hil.study.arms import ARMS
+from bolusd.hil.study.arms import PAPER_ARMS
+from bolusd.hil.study.plan import Plan
 from bolusd.hil.study.summary import summarise, wilcoxon_p
-from bolusd.hil.study.trials import Plan, run_study
+from bolusd.hil.study.trials import run_study
 
+LEAST_GAIN_POINTS = {"adult": 4.0, "adolescent": 6.5, "child": 6.0}  # in Protocol A
 SMALL = Plan(seeds=[0], arms=["calculator", "response"], protocols=["a"])
 TINY = ["study", "--first-seed", "0", "--seeds", "2", "--people", "adult#001", "child#008"]
 
@@ -24,16 +26,16 @@ def study(plan):
 def shortfalls(summary):
     """One seed is noisy, so each cohort need only keep three quarters of its target's gain, with fewer lows."""
     return [
-        (target["cohort"], round(target["gain_points"], 1), round(target["under_70_pct"], 1))
-        for target in summary["targets"]
-        if target["gain_points"] < 0.75 * target["least_gain_points"]
-        or target["under_70_pct"] > 1.5 * target["most_under_70_pct"]
+        (cohort, round(ours["gain_points"], 1), round(ours["mean"]["under_70_pct"], 1))
+        for cohort, arms in summary["protocols"]["a"]["cohorts"].items()
+        for control, ours in [arms.values()]
+        if ours["gain_points"] < 0.75 * LEAST_GAIN_POINTS[cohort]
+        or ours["mean"]["under_70_pct"] > 0.75 * control["mean"]["under_70_pct"]
     ]
 
 
 def test_response_doses_better_than_the_calculator():
     summary = study(SMALL)
-    assert len(summary["targets"]) == 3
     assert shortfalls(summary) == []
 
 
@@ -48,7 +50,6 @@ def test_half_or_twice_the_dose_fails_that_study(monkeypatch, factor):
     monkeypatch.setattr(Response, "advise", spoiled)
     summary = study(replace(SMALL, names=[f"adult#{number:03}" for number in range(1, 11)]))
     assert shortfalls(summary)
-    assert not summary["targets"][0]["met"]
     assert (summary["worse_off"][0]["insulin_ratio"] > 1) == (factor > 1)
 
 
@@ -95,18 +96,26 @@ def test_one_run_gives_text_json_a_report_and_a_plot(tmp_path, capsys):
     assert main([*words, *(f"{flag}={path}" for flag, path in files.items())]) == 0
     text, html = capsys.readouterr().out, files["--report"].read_text(encoding="utf-8")
     person = json.loads(files["--save"].read_text())["protocols"]["free"]["people"]["child#008"]
-    assert list(person) == list(ARMS)
+    assert list(person) == list(PAPER_ARMS)
     figures = [f"{arm['in_range_pct']:.1f} /" for arm in person.values()]
-    for words in (*ARMS, *figures, "child#008", "median (IQR)", "second offer", "Target"):
+    for words in (*PAPER_ARMS, *figures, "child#008", "median (IQR)", "second offer", "control-variability"):
         assert words in text
         assert words in html
+    assert "target" not in (text + html).lower()
     assert html.count("<img src=") == html.count('<img src="data:image/png') >= 5
     assert b64encode(files["--plot"].read_bytes()).decode() in html
 
 
-def test_the_second_physiology_is_not_held_to_the_targets_of_the_first():
-    summary = study(replace(SMALL, physiology="hovorka", names=["adult#h03"]))
-    assert (list(summary["protocols"]["a"]["people"]), summary["targets"]) == (["adult#h03"], [])
+def test_the_everyday_rivals_keep_their_strength():
+    # Another implementation of this life gave these gains and lows, over four seeds.
+    plan = Plan([0], ["pump-calculator", "rules-awake", "rules-guard"], ["everyday"], "both")
+    everyday = study(plan)["protocols"]["everyday"]
+    control, awake, guarded = everyday["everybody"].values()
+    assert list(everyday["cohorts"]) == ["adult", "adolescent", "child", "hovorka"]
+    assert control["mean"]["in_range_pct"] == pytest.approx(76.2, abs=2.5)
+    assert [awake["gain_points"], guarded["gain_points"]] == pytest.approx([5.4, 7.9], abs=1)
+    lows = [arm["mean"]["under_70_pct"] for arm in (control, awake, guarded)]
+    assert lows == pytest.approx([5.5, 6.8, 5.3], abs=1)
 
 
 def test_relearning_runs_from_each_ratio_beside_the_first_model(tmp_path, capsys):
