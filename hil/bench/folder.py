@@ -105,7 +105,7 @@ def write_settings(
         "limits": {"max_bolus_u": 15, "max_iob_u": 20},
         "calculator": {
             "carb_ratio_g_per_u": person.carb_ratio_g_per_u,
-            "correction_mg_dl_per_u": round(person.correction_mg_dl_per_u),
+            "correction_mg_dl_per_u": round(person.settable_correction_mg_dl_per_u),
         },
         **devices,
     }

@@ -19,12 +19,15 @@ from bolusd.drivers.clock import SystemClock
 from bolusd.drivers.device import DeviceError
 from bolusd.hil.bench import folder as files
 from bolusd.hil.bench.stands import FAULTS, MqttStand, SerialStand, Stand, is_occasional
-from bolusd.hil.bench.wearer import Wearer, fasting_adult
+from bolusd.hil.bench.wearer import ADULT, FASTED_S, Wearer, fasting
 from bolusd.hil.cli.wiring import add_wiring, broker_login, check_wiring
+from bolusd.hil.patients import hovorka, uva_padova
+from bolusd.hil.patients.body import Person
 from bolusd.safety.records import MINUTE_S
 
 TURN_S = 0.1
 REARM_S = 10 * MINUTE_S  # two readings, so that a fault on readings lets one through
+STARTS_MG_DL = {"low": 58, "high": 275}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +42,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="one of the faults below; repeatable",
     )
+    add(
+        "--patient",
+        default=ADULT,
+        metavar="NAME",
+        help=f"who wears the devices: adult#001 to adult#010, the same for adolescent and child, "
+        f"or adult#h01 to adult#h30 (default {ADULT})",
+    )
+    add("--start", choices=STARTS_MG_DL, help="begin with a low or a high glucose, to rehearse for it")
     add_wiring(parser)
     for transport, names in FAULTS.items():
         listed = textwrap.fill(", ".join(names), 76, break_on_hyphens=False)
@@ -48,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     _check_faults(args)
     check_wiring(args)
+    person = _person(args.patient)
     login = broker_login(args)
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGHUP):
@@ -55,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
             signal.signal(number, lambda received, _: signals.append(received))
     with files.claimed(args.dir) as folder, ExitStack() as stack:
         clock = SystemClock()
-        patient = fasting_adult(round(clock.now_s()) - 1)
+        patient = fasting(person, round(clock.now_s()) - 1, STARTS_MG_DL.get(args.start))
         history = patient.history()
         wearer = Wearer(patient, clock, partial(files.note_delivery, folder))
         files.begin(folder, wearer)
@@ -66,7 +78,8 @@ def run(args: argparse.Namespace) -> None:
             stand = MqttStand(stack, folder, wearer.pump, clock, login)
         stand.show(wearer.live())
         write_history(history, folder / files.HISTORY)
-        save_model(train(history), folder / files.MODEL)
+        until_s = patient.time_s - FASTED_S if args.start else None
+        save_model(train(history, until_s=until_s), folder / files.MODEL)
         remote = bool(args.cgm_port or args.pump_port or args.broker)
         settings = files.write_settings(folder, wearer, stand.tables, portable=remote)
         faults = list(dict.fromkeys(args.fault))
@@ -98,6 +111,13 @@ def _serve(folder: Path, wearer: Wearer, stand: Stand, occasional: Sequence[str]
             for fault in occasional:
                 stand.arm(fault)
         time.sleep(TURN_S)
+
+
+def _person(name: str) -> Person:
+    for people in (uva_padova.people, hovorka.people):
+        if found := [person for person in people() if person.name == name]:
+            return found[0]
+    raise BadInput(f"--patient: there is no {name!r}. The names are like adult#001, child#010 and adult#h01.")
 
 
 def _check_faults(args: argparse.Namespace) -> None:

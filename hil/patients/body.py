@@ -69,6 +69,11 @@ class Person:
     parameters: SimpleNamespace  # never shown to a controller
 
     @property
+    def settable_correction_mg_dl_per_u(self) -> float:
+        """The settings take no factor under 10, and a few of these adults have one."""
+        return max(self.correction_mg_dl_per_u, 10.0)
+
+    @property
     def cohort(self) -> str:
         """The name up to its #, as in child#008."""
         return self.name.partition("#")[0] if "#" in self.name else "patients"

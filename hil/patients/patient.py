@@ -12,6 +12,7 @@ from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Dose, Meal, Readi
 
 DAY_S = 24 * HOUR_S
 WEEK_DAYS = 7
+TRIED_BURNS_PER_MIN = np.linspace(-0.04, 0.08, 481)
 
 
 class VirtualPatient:
@@ -26,6 +27,7 @@ class VirtualPatient:
         self._basal = [BasalRate(start_s, person.basal_u_per_h)]
         self._start_s = start_s
         self._minute = 0
+        self._drift_ends_minute = 0
         self._body = Bodies([person])
         self._errors_mg_dl = chain.from_iterable(sensor.daily_errors_mg_dl(np.random.default_rng(seed)))
         self._read()
@@ -51,6 +53,14 @@ class VirtualPatient:
         self._body.basal_u_per_h[0] = u_per_h
         self._basal.append(BasalRate(self.time_s, u_per_h))
 
+    def drift_to(self, mg_dl: float, within_min: int, for_min: int) -> None:
+        """Glucose gets there unexplained by food or insulin, as through exercise or stress, which then go on."""
+        tried = self._body.copy([0] * len(TRIED_BURNS_PER_MIN))
+        tried.conditions.burn_per_min = TRIED_BURNS_PER_MIN
+        tried.advance(within_min)
+        self._body.conditions.burn_per_min[0] = TRIED_BURNS_PER_MIN[abs(tried.glucose_mg_dl - mg_dl).argmin()]
+        self._drift_ends_minute = self._minute + within_min + for_min
+
     def advance_to(self, time_s: float) -> None:
         """Live every whole minute up to `time_s`."""
         last_minute = int(round(time_s - self._start_s, 3) // MINUTE_S)
@@ -60,6 +70,8 @@ class VirtualPatient:
             self._minute += minutes
             if self._minute % sensor.PERIOD_MIN == 0:
                 self._read()
+            if self._minute >= self._drift_ends_minute:
+                self._body.conditions.burn_per_min[0] = 0
 
     def history(self) -> History:
         offsets = ((self._start_s, self.utc_offset_s),)

@@ -86,7 +86,7 @@ def setup_of(arm: str, pupil: Pupil) -> Setup:
         method = replace(pupil.stepwise, preset=preset)
         return Setup(
             replace(settings, limits=PUBLISHED_LIMITS if preset is PUBLISHED else LIMITS),
-            replace(model, name="stepwise", method=method, validation=method.validation),
+            replace(model, name="stepwise", method=method),
         )
     if arm == RESPONSE:
         return Setup(settings, model)

@@ -18,7 +18,6 @@ from bolusd.safety.records import Meal
 
 # The same for everybody, and the widest that the settings allow: these adults need up to 17 U a meal.
 LIMITS = Limits(max_bolus_u=25, max_iob_u=50)
-LEAST_CORRECTION_MG_DL_PER_U = 10.0  # that the settings take
 COUNTS = {"refusals": "Meals refused", "second_offers": "Offered again", "failed_validation": "Failed models"}
 _NOWHERE = Path("/nonexistent")  # lockstep opens no device, and is handed its model
 
@@ -28,14 +27,13 @@ logging.getLogger("bolusd.daemon.loop").addHandler(logging.NullHandler())
 
 def settings_for(person: Person) -> Settings:
     """With the ratios that a clinician would give, and nothing else of the person."""
-    correction_mg_dl_per_u = max(person.correction_mg_dl_per_u, LEAST_CORRECTION_MG_DL_PER_U)
     return Settings(
         LIMITS,
         CgmSettings("serial", _NOWHERE),
         PumpSettings("serial", _NOWHERE, "000000"),
         "UTC",
         model=_NOWHERE,
-        calculator=CalculatorSettings(person.carb_ratio_g_per_u, correction_mg_dl_per_u),
+        calculator=CalculatorSettings(person.carb_ratio_g_per_u, person.settable_correction_mg_dl_per_u),
     )
 
 
@@ -61,7 +59,8 @@ class ByProduct(Doser):
         self._setup = setup
         self._started: Lockstep | None = None
         self._busy_until_s = -math.inf
-        self.counts["failed_validation"] = setup.model.validation.failed
+        validation = getattr(setup.model.method, "validation", None)
+        self.counts["failed_validation"] = bool(validation and validation.failed)
 
     def use_model(self, model: Model) -> None:
         self._lockstep.controller.use_model(model)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from bolusd.hil.patients import diets, sensor
-from bolusd.hil.patients.calculator import calculated_u
+from bolusd.hil.patients.calculator import calculated_u, pump_iob_u
 from bolusd.hil.patients.patient import VirtualPatient, collection_week
 from bolusd.hil.patients.uva_padova import person
-from bolusd.safety.records import Dose, Reading
+from bolusd.safety.records import Dose
 
 START_S = 1_700_000_100.0
 ADULT = person("adult#001")
@@ -66,8 +66,6 @@ def test_free_living_varies_and_miscounts(name, daily_g):
 
 
 def test_the_calculator_is_the_papers_formula_with_four_hours_of_insulin():
-    reading = Reading(0, 140 + 2 * ADULT.correction_mg_dl_per_u)
-    assert calculated_u(ADULT, 60, reading, [], 0) == pytest.approx(6 + 2)
-    assert calculated_u(ADULT, 60, reading, [], 0, strength=1.5) == pytest.approx(9 + 2)
-    assert calculated_u(ADULT, 60, reading, [Dose(0, 3), Dose(-4 * 3600, 9)], 0) == pytest.approx(6 + 2 - 3)
-    assert calculated_u(ADULT, 0, Reading(0, 80), [], 0) == 0
+    iob_u = pump_iob_u([Dose(-4 * 3600, 9), Dose(0, 3)], 0)
+    assert calculated_u(ADULT, 60, 140 + 2 * ADULT.correction_mg_dl_per_u, iob_u) == pytest.approx(6 + 2 - 3)
+    assert calculated_u(ADULT, 0, 80, 0) == 0

@@ -96,6 +96,12 @@ def test_skipping_idle_turns_changes_no_dose(arm):
     start, pupil = after_a_week(CHILD)
     setups = [replace(setup_of(arm, pupil), skips_idle_turns=skips) for skips in (True, False)]
     life = start.branch([(0, partial(ByProduct, setup=setup)) for setup in setups])
+    luck = start.subjects[0].luck
+    lunch = next(one for one in luck.servings if one.minute > start.minute + 380 and one.announced_g)
+    errors_mg_dl, reading = luck.sensor_error_mg_dl.copy(), (lunch.minute + lunch.late_min) // 5
+    errors_mg_dl[reading] = -1000  # so that a meal is refused, and offered again
+    for subject in life.subjects:
+        subject.luck = replace(luck, sensor_error_mg_dl=errors_mg_dl)
     life.live(3)
     skipping, turning = life.subjects
     assert (skipping.chart.boluses, skipping.chart.basal) == (turning.chart.boluses, turning.chart.basal)
