@@ -13,6 +13,7 @@ from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import BolusResult, DeviceError
 from bolusd.safety.delivery import Reply
 from bolusd.safety.gate import Approval
+from bolusd.safety.guard import BasalApproval
 from bolusd.safety.records import MU_PER_U, BasalRate, PumpBolus, PumpState, Reading, StepBand, TempBasal
 
 PUMP_ID = "lockstep"
@@ -50,10 +51,8 @@ class InstantPump:
     @property
     def basal_u_per_h(self) -> float:
         """The rate now running."""
-        now_s = self._clock.now_s()
-        if self.temp_basals and now_s < self.temp_basals[-1].end_s:
-            return self.temp_basals[-1].amount
-        return value_at(self._basal_u_per_h or 0.0, now_s, self._zone)
+        temp = self._running_temp()
+        return temp.amount if temp else value_at(self._basal_u_per_h or 0.0, self._clock.now_s(), self._zone)
 
     def take_bolus_u(self) -> float:
         """All that was given as boluses since the last call."""
@@ -89,18 +88,36 @@ class InstantPump:
             temp_basals=tuple(replace(t, end_s=now_s) if t.end_s > now_s else t for t in temps),
             # A table by the time of day can only have come from the settings, where the controller has it.
             scheduled_basal=() if rate is None or isinstance(rate, dict) else (BasalRate(since_s, rate),),
+            can_withhold=True,
+            running_temp=self._running_temp(),
         )
 
     def bolus(self, approval: Approval) -> BolusResult:
+        if (result := self._reply_to(approval)).reply is Reply.ACCEPTED:
+            self._give(approval.dose_mu / MU_PER_U, approval.command_id)
+        return result
+
+    def withhold(self, approval: BasalApproval) -> BolusResult:
+        if (result := self._reply_to(approval)).reply is Reply.ACCEPTED:
+            now_s = self._clock.now_s()
+            if temp := self._running_temp():
+                self.temp_basals[-1] = replace(temp, end_s=now_s)
+            if approval.duration_s:
+                self.temp_basals.append(TempBasal(now_s, now_s + approval.duration_s, 0.0))
+        return result
+
+    def close(self) -> None:
+        pass
+
+    def _reply_to(self, approval: Approval | BasalApproval) -> BolusResult:
         if not self.reachable:
             return BolusResult(Reply.NOT_SENT, OUT_OF_RANGE)
         if not approval.spend(self._clock.now_s()):
             return BolusResult(Reply.NOT_SENT, "the approval is not valid")
-        self._give(approval.dose_mu / MU_PER_U, approval.command_id)
         return BolusResult(Reply.ACCEPTED)
 
-    def close(self) -> None:
-        pass
+    def _running_temp(self) -> TempBasal | None:
+        return next((temp for temp in self.temp_basals[-1:] if self._clock.now_s() < temp.end_s), None)
 
     def _give(self, units: float, command_id: str | None) -> None:
         given_u = min(units, self._stops_after_u)
