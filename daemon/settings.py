@@ -56,6 +56,7 @@ class PumpSettings:
     serial: str | None = None
     region: Literal["us", "worldwide"] = "us"
     rtscts: bool = False
+    battery: Literal["alkaline", "lithium"] = "alkaline"
 
     def __post_init__(self) -> None:
         _require_for_serial(self.transport, port=self.port, serial=self.serial)

@@ -6,7 +6,7 @@ from itertools import chain, islice
 from typing import TypeVar
 
 from bolusd.drivers.clock import Clock
-from bolusd.drivers.device import CodecError, DeviceError
+from bolusd.drivers.device import NOISY_FROM, CodecError, DeviceError
 from bolusd.drivers.dexcom import codec
 from bolusd.drivers.dexcom.codec import Command, GlucoseRecord, RecordType
 from bolusd.drivers.dexcom.dating import Dating, date_backfill
@@ -37,7 +37,7 @@ class DexcomCgm:
         dated = self._with_retries(lambda: self._read_dated(since_s - to_unix_s))
         # Display-only records restate a reading after a calibration. They spoil trends, but a new low counts.
         readings = (
-            Reading(time_s + to_unix_s, record.mg_dl)
+            Reading(time_s + to_unix_s, record.mg_dl, record.noise >= NOISY_FROM)
             for time_s, record in dated
             if not record.display_only or (record is dated[0][1] and record.value < LOW_MG_DL)
         )

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from bolusd.drivers.device import CodecError
-from bolusd.drivers.medtronic.messages import RATE_COUNTS_PER_U, Model, stamp_s
-from bolusd.safety.records import MINUTE_S
+from bolusd.drivers.medtronic.messages import HALF_HOUR_S, RATE_COUNTS_PER_U, Model, stamp_s
 
 PAGE_BYTES = 1022
 PAGES = 36
 FRAGMENTS = 16
 LAST_FRAGMENT = 0x80
-HALF_HOUR_S = 30 * MINUTE_S
 
 
 class Kind(IntEnum):

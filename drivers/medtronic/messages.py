@@ -19,6 +19,9 @@ DOSING_FAMILIES = (15, 22, 23, 54)
 READABLE_FAMILIES = (*DOSING_FAMILIES, 51)
 NORMAL_STATE = 3
 RATE_COUNTS_PER_U = 40
+HALF_HOUR_S = 30 * MINUTE_S
+# From empty to full, as Loop reckons. The radio stops before the pump does.
+BATTERY_RANGES_V = {"alkaline": (1.18, 1.47), "lithium": (1.32, 1.58)}
 ESCAPE_KEY = b"\x01"
 
 
@@ -83,6 +86,16 @@ class Settings:
 
 
 @dataclass(frozen=True, slots=True)
+class Battery:
+    volts: float
+    is_low: bool  # by the pump's own word, which comes late
+
+    def percent(self, chemistry: str) -> int:
+        empty_v, full_v = BATTERY_RANGES_V[chemistry]
+        return min(max(round(100 * (self.volts - empty_v) / (full_v - empty_v)), 0), 100)
+
+
+@dataclass(frozen=True, slots=True)
 class RunningTemp:
     amount: float  # U/h, or percent of the schedule
     is_percent: bool
@@ -122,8 +135,9 @@ def decode_reservoir_mu(body: bytes, model: Model) -> int:
     return int(counts * model.count_mu)
 
 
-def decode_battery_v(body: bytes) -> float:
-    return float(_fields(body, 3, "xH")[0] / 100)
+def decode_battery(body: bytes) -> Battery:
+    is_low, centivolts = _fields(body, 3, "?H")
+    return Battery(centivolts / 100, is_low)
 
 
 def decode_settings(body: bytes, model: Model) -> Settings:
@@ -150,6 +164,13 @@ def encode_bolus(dose_mu: int, model: Model) -> bytes:
     if step_mu is None or dose_mu % step_mu:
         raise CodecError(f"a {model.number} pump cannot give a dose of {dose_mu} milliunits")
     return encode_arguments((dose_mu // model.count_mu).to_bytes(2 if model.is_new else 1))
+
+
+def encode_zero_basal(duration_s: float) -> bytes:
+    """No other rate can be encoded. A duration of 0 returns the pump to its schedule."""
+    if duration_s not in (0, HALF_HOUR_S):
+        raise CodecError(f"the basal cannot be stopped for {duration_s:g} s")
+    return encode_arguments(struct.pack(">HB", 0, round(duration_s / HALF_HOUR_S)))
 
 
 def _fields(body: bytes, length: int, layout: str) -> tuple[Any, ...]:

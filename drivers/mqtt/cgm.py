@@ -26,13 +26,14 @@ class MqttCgm:
         self._timeout_s = timeout_s
         self._topic = feed.topic_on(link.settings)
         self._lock = threading.Lock()  # guards the fields below
-        self._mg_dl_by_time: dict[float, float] = {}
+        self._by_time: dict[float, Reading] = {}
         self._set_aside: dict[Reading, bool] = {}  # true until handed over
         self._has_news = False
         self._patient = feed.patient
         self._is_mixed = False
         self._fault: str | None = None  # why the last message was not used
-        link.subscribe(self._topic, self._receive, take_retained=True)
+        for topic in feed.topics_on(link.settings):
+            link.subscribe(topic, self._receive, take_retained=True)
 
     def read(self, since_s: float) -> list[Reading]:
         try:
@@ -45,7 +46,7 @@ class MqttCgm:
             self._has_news = False
             if self._is_mixed:
                 raise DeviceError(f"{self._topic} carries more than one patient; set `patient` and restart")
-            readings = [Reading(*item) for item in self._mg_dl_by_time.items() if item[0] >= since_s]
+            readings = [reading for reading in self._by_time.values() if reading.time_s >= since_s]
             soon_s = self._clock.now_s() + HANDOVER_S
             readings += [r for r, is_new in self._set_aside.items() if is_new and is_future(r, soon_s)]
             self._set_aside = dict.fromkeys(self._set_aside, False)
@@ -78,10 +79,12 @@ class MqttCgm:
             if is_future(reading, now_s) or reading in self._set_aside:
                 self._set_aside.setdefault(reading, True)
             else:
-                earlier_mg_dl = self._mg_dl_by_time.get(reading.time_s, reading.mg_dl)
-                self._mg_dl_by_time[reading.time_s] = min(reading.mg_dl, earlier_mg_dl)
+                earlier = self._by_time.get(reading.time_s, reading)
+                self._by_time[reading.time_s] = Reading(
+                    reading.time_s, min(reading.mg_dl, earlier.mg_dl), reading.noisy or earlier.noisy
+                )
         self._has_news = True
-        for time_s in sorted(self._mg_dl_by_time)[:-MAX_READINGS]:
-            del self._mg_dl_by_time[time_s]
+        for time_s in sorted(self._by_time)[:-MAX_READINGS]:
+            del self._by_time[time_s]
         for reading in list(self._set_aside)[:-MAX_READINGS]:
             del self._set_aside[reading]

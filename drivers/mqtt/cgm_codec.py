@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from bolusd.drivers.device import CodecError
+from bolusd.drivers.device import NOISY_FROM, CodecError
 from bolusd.drivers.mqtt.fields import EARLIEST_S, LATEST_S, Fields, parse
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, Reading
 
@@ -34,9 +34,8 @@ def decode_nightscout(payload: bytes) -> Batch:
             if kind == "sgv" or ("sgv" in entry.values and kind not in ("mbg", "cal")):
                 dated = entry.has("date") or not entry.has("dateString")
                 time_s = _time_s(entry, "date") if dated else entry.iso_time_s("dateString")
-                readings.append(
-                    Reading(time_s, _sgv_mg_dl(entry) if kind in ("sgv", "") else SENSOR_ERROR_MG_DL)
-                )
+                mg_dl = _sgv_mg_dl(entry) if kind in ("sgv", "") else SENSOR_ERROR_MG_DL
+                readings.append(Reading(time_s, mg_dl, _is_noisy(entry.values.get("noise"))))
         except CodecError as error:
             fault = error
     if not readings:
@@ -79,3 +78,10 @@ def _sgv_mg_dl(entry: Fields) -> float:
     if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= HIGHEST_MG_DL:
         return float(min(value, HIGH_MARKER_MG_DL))
     return SENSOR_ERROR_MG_DL
+
+
+def _is_noisy(level: object) -> bool:
+    """Uploaders give the receiver's level as a number, as digits or as its name."""
+    if isinstance(level, str):
+        return level.strip().lower() not in ("", "0", "1", "2", "none", "clean", "light")
+    return isinstance(level, int | float) and not level < NOISY_FROM

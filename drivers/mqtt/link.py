@@ -30,6 +30,7 @@ KEEPALIVE_S = 15
 CONNECT_TIMEOUT_S = 5.0
 POLL_S = 0.5
 MAX_PASSWORD_BYTES = 1024
+STRICT_CHECKS = range(78, 95)  # OpenSSL's codes for a certificate that lacks an extension, or has a wrong one
 
 log = logging.getLogger(__name__)
 
@@ -239,6 +240,11 @@ def _properties(packet_type: int, **values: int) -> Properties:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError) and error.verify_code in STRICT_CHECKS:
+        return (
+            f"its certificate fails the strict checks of Python 3.13 and later ({error.verify_message});"
+            " make a new authority and certificate as docs/mqtt.md describes"
+        )
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted ({error.verify_message}); check ca_file, host and the clock"
     if isinstance(error, ssl.SSLError):

@@ -4,19 +4,22 @@ import os
 from queue import Empty, SimpleQueue
 
 from bolusd.drivers.clock import Clock
-from bolusd.drivers.device import BolusResult, CodecError, DeviceError
+from bolusd.drivers.device import UNUSABLE_APPROVAL, BolusResult, CodecError, DeviceError, withholding_result
 from bolusd.drivers.mqtt import pump_codec as codec
 from bolusd.drivers.mqtt.fields import Fields
 from bolusd.drivers.mqtt.link import Link
 from bolusd.safety.delivery import Reply
 from bolusd.safety.gate import Approval
-from bolusd.safety.records import PumpState
+from bolusd.safety.guard import BasalApproval
+from bolusd.safety.records import MINUTE_S, PumpState
 
 REQUEST_EXPIRY_S = 10
 
 
 class MqttPump:
     """Every request has a new nonce, and only the first reply that repeats it is heard."""
+
+    rest_s = 3 * MINUTE_S
 
     def __init__(self, link: Link, clock: Clock, timeout_s: float = 5.0) -> None:
         self._link = link
@@ -41,6 +44,29 @@ class MqttPump:
         return self._last_read[0]
 
     def bolus(self, approval: Approval) -> BolusResult:
+        return self._command(codec.BOLUS_TOPIC, approval)
+
+    def withhold(self, approval: BasalApproval) -> BolusResult:
+        if self._last_read and not self._last_read[0].can_withhold:
+            return BolusResult(Reply.NOT_SENT, "this pump does not say that it can withhold its basal")
+        if (answer := self._command(codec.BASAL_TOPIC, approval)).reply is Reply.NOT_SENT:
+            return answer
+        try:
+            # This also voids the token, so a command that is still on its way can no longer act.
+            state = self.read(self._clock.now_s())
+        except DeviceError as error:
+            return BolusResult(Reply.UNKNOWN, str(error))
+        self._last_read = None
+        if not state.can_withhold:
+            return BolusResult(Reply.UNKNOWN, "the pump no longer tells its temporary rate")
+        temp = state.running_temp
+        amount, left_s = (temp.amount, temp.end_s - temp.start_s) if temp else (0, 0)
+        return withholding_result(approval, amount, left_s, answer.detail or "the pump did not carry it out")
+
+    def close(self) -> None:
+        """The link is shared, and its owner closes it."""
+
+    def _command(self, topic: str, approval: Approval | BasalApproval) -> BolusResult:
         last_read, self._last_read = self._last_read, None
         if last_read is None or last_read[0].pump_id != approval.pump_id:
             return BolusResult(Reply.NOT_SENT, "this pump has not been read since the last command")
@@ -51,20 +77,15 @@ class MqttPump:
         except DeviceError as error:
             return BolusResult(Reply.NOT_SENT, str(error))
         if not approval.spend(self._clock.now_s()):
-            return BolusResult(Reply.NOT_SENT, "the approval is spent or has expired")
+            return UNUSABLE_APPROVAL
         nonce = _new_nonce()
         try:
-            reply = self._ask(
-                codec.BOLUS_TOPIC, nonce, codec.encode_bolus(nonce, approval, token, state.clock_error_s)
-            )
+            reply = self._ask(topic, nonce, codec.encode_command(nonce, approval, token, state.clock_error_s))
             if reply is None:
                 return BolusResult(Reply.NOT_SENT, "the link to the MQTT broker is down")
             return codec.decode_result(reply, approval.command_id)
         except DeviceError as error:
             return BolusResult(Reply.UNKNOWN, str(error))
-
-    def close(self) -> None:
-        """The link is shared, and its owner closes it."""
 
     def _ask(self, topic: str, nonce: str, payload: bytes) -> Fields | None:
         """The reply, or None if the request never left. Raises DeviceError if it may have."""

@@ -1,5 +1,6 @@
 """The daemon's side of the pump protocol, version 1, with no I/O."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
@@ -7,10 +8,12 @@ from bolusd.drivers.device import BolusResult, CodecError
 from bolusd.drivers.mqtt.fields import LATEST_S, Fields, encode
 from bolusd.safety.delivery import Reply
 from bolusd.safety.gate import Approval
+from bolusd.safety.guard import BasalApproval
 from bolusd.safety.records import HOUR_S, BasalRate, Dose, PumpBolus, PumpState, StepBand, TempBasal
 
 READ_TOPIC = "pump/read"
 BOLUS_TOPIC = "pump/bolus"
+BASAL_TOPIC = "pump/basal"
 REPLY_TOPIC = "pump/reply"
 
 MAX_MU = 1_000_000
@@ -23,13 +26,17 @@ def encode_read(nonce: str, history_s: float) -> bytes:
     return encode(nonce=nonce, history_s=history_s)
 
 
-def encode_bolus(nonce: str, approval: Approval, token: str, clock_error_s: float) -> bytes:
+def encode_command(nonce: str, approval: Approval | BasalApproval, token: str, clock_error_s: float) -> bytes:
     """The pump can only judge the deadline by its own clock, so it is given on that clock."""
+    if isinstance(approval, Approval):
+        order = {"dose_mu": approval.dose_mu}
+    else:
+        order = {"duration_s": round(approval.duration_s)}
     return encode(
         nonce=nonce,
         id=approval.command_id,
         pump_id=approval.pump_id,
-        dose_mu=approval.dose_mu,
+        **order,
         deadline=approval.expires_s + clock_error_s,
         token=token,
     )
@@ -72,7 +79,27 @@ def decode_state(reply: Fields, asked_s: float, now_s: float) -> tuple[PumpState
         state = _with_history(state, reply, now_s)
     except CodecError as error:
         state = replace(state, history_fault=state.history_fault or str(error))
-    return state, reply.text("token")
+    return _with_options(state, reply, now_s), reply.text("token")
+
+
+def _with_options(state: PumpState, reply: Fields, now_s: float) -> PumpState:
+    """An earlier pump may use these keys in a way of its own, so one that makes no sense counts as absent."""
+    with suppress(CodecError):
+        if reply.flag("can_withhold") and "running_temp" in reply.values:
+            temp = (
+                _running_temp(Fields.of(reply.values["running_temp"]), now_s)
+                if reply.has("running_temp")
+                else None
+            )
+            state = replace(state, can_withhold=True, running_temp=temp)
+    with suppress(CodecError):
+        state = replace(state, battery_pct=round(reply.number("battery_pct", 0, 100)))
+    return replace(state, battery_low=reply.values.get("battery_low") is True)
+
+
+def _running_temp(temp: Fields, now_s: float) -> TempBasal:
+    end_s = now_s + temp.number("left_s", 0, MAX_DURATION_S)
+    return TempBasal(now_s, end_s, temp.number("amount", 0, MAX_RATE), temp.flag("is_percent"))
 
 
 def _with_history(state: PumpState, reply: Fields, now_s: float) -> PumpState:

@@ -77,6 +77,11 @@ class FeedSettings:
             raise ValueError(f"topic must be under {own}, or outside {TOPIC_ROOT}/")
         return topic
 
+    def topics_on(self, broker: BrokerSettings) -> tuple[str, ...]:
+        """gluco-hub can only be given a prefix, to which it adds `/glucose`."""
+        topic = self.topic_on(broker)
+        return (topic, f"{topic}/glucose") if self.format == "gluco-hub" and not self.topic else (topic,)
+
 
 def _matches(pattern: str, value: object) -> bool:
     return isinstance(value, str) and re.fullmatch(pattern, value) is not None

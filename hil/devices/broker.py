@@ -1,4 +1,4 @@
-"""A real mosquitto on loopback, run with the example configuration and access list that users get."""
+"""A real mosquitto on loopback, run with the example configuration, access list and certificates that users get."""
 
 import os
 import re
@@ -41,7 +41,7 @@ class Broker:
     def settings(self, role: str, rig: str = "rig1") -> BrokerSettings:
         """For the `daemon`, `pump`, `cgm`, `carer` or `viewer` of `rig1`, `rig2` and so on, or for the `ward`."""
         user = role if role == "ward" else f"{rig}-{role}"
-        password_file, ca_file = self.folder / f"{user}.password", self.folder / "broker.crt"
+        password_file, ca_file = self.folder / f"{user}.password", self.folder / "ca.crt"
         return BrokerSettings(HOST, rig, self.port, user, password_file, ca_file)
 
     def start(self) -> None:
@@ -89,12 +89,10 @@ class Broker:
         for user, password in passwords.items():
             self._write(f"{user}.password", f"{password}\n")
         self._write("passwords", "".join(f"{user}:{password}\n" for user, password in passwords.items()))
-        self._run("mosquitto_passwd -U passwords", package="mosquitto")
-        self._run(
-            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 365 -subj /CN=bench"
-            f" -addext subjectAltName=IP:{HOST} -keyout broker.key -out broker.crt",
-            package="openssl",
-        )
+        self._run(_program("mosquitto_passwd", "mosquitto"), "-U", "passwords")
+        _program("openssl", "openssl")
+        self._write("certificates.sh", (example / "certificates.sh").read_text())
+        self._run("sh", "certificates.sh", HOST)
         self.port = _free_port()
         text = (example / "bolusd.conf").read_text().replace(EXAMPLE_FOLDER, ".")
         text = re.sub(r"(?m)^listener .*", f"listener {self.port} {HOST}", text)
@@ -105,13 +103,10 @@ class Broker:
         (self.folder / name).touch(mode=0o600)
         (self.folder / name).write_text(text)
 
-    def _run(self, command: str, package: str) -> None:
-        name, *words = command.split()
-        done = subprocess.run(
-            [_program(name, package), *words], cwd=self.folder, capture_output=True, text=True
-        )
+    def _run(self, *words: str) -> None:
+        done = subprocess.run(words, cwd=self.folder, capture_output=True, text=True)
         if done.returncode:
-            raise Failure(f"{name} failed in {self.folder}: {done.stderr.strip()}")
+            raise Failure(f"{' '.join(words)} failed in {self.folder}: {done.stderr.strip()}")
 
 
 def _program(name: str, package: str) -> str:

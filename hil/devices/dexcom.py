@@ -24,7 +24,7 @@ RECORD_BYTES = {1: 13, 2: 13, 3: 13, 4: 23, 5: 25}
 PRODUCTS = {4: "G5MobileReceiver", 5: "OrionReceiver"}
 TREND_EDGES_MG_DL_PER_MIN = (3, 2, 1, -1, -2, -3)  # between the arrows, from double up to double down
 TREND_NOT_COMPUTABLE = 8
-CLEAN_SIGNAL = 0x10
+CLEAN, HEAVY_NOISE = 1, 4
 
 MANUFACTURING_XML = (
     b'<ManufacturingParameters SerialNumber="EMULATED01" HardwarePartNumber="MT20649" HardwareRevision="1" '
@@ -68,13 +68,18 @@ class DexcomReceiver:
         self._struck = 0
 
     def record(
-        self, time_s: float, mg_dl: float, display_only: bool = False, backfilled: bool = False
+        self,
+        time_s: float,
+        mg_dl: float,
+        display_only: bool = False,
+        backfilled: bool = False,
+        noisy: bool = False,
     ) -> None:
         """Store what was measured at a time on the bench's clock. A value under 20 is a status code."""
         measured_s = self._system_s(time_s - self._clock.now_s())
         stored_s = self._system_s() if backfilled else measured_s
         word = min(round(mg_dl), 0x3FF) | display_only << 15 | backfilled << 13
-        trend = CLEAN_SIGNAL | self._trend(time_s, mg_dl)
+        trend = (HEAVY_NOISE if noisy else CLEAN) << 4 | self._trend(time_s, mg_dl)
         record = struct.pack("<IIH", stored_s, stored_s + self._display_offset_s, word)
         if self._revision <= 3:
             record += bytes([trend])

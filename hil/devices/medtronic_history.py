@@ -4,8 +4,8 @@ import math
 import time
 from enum import Enum, auto
 
-from bolusd.drivers.medtronic.history import HALF_HOUR_S, PAGE_BYTES, PAGES, Kind, page_crc
-from bolusd.drivers.medtronic.messages import RATE_COUNTS_PER_U, Model
+from bolusd.drivers.medtronic.history import PAGE_BYTES, PAGES, Kind, page_crc
+from bolusd.drivers.medtronic.messages import HALF_HOUR_S, RATE_COUNTS_PER_U, Model
 from bolusd.hil.devices.pump import Alarm, Bolus, Event, Happening, VirtualPump
 from bolusd.safety.records import HOUR_S, MINUTE_S
 

@@ -17,7 +17,7 @@ MAX_ENTRIES = 1000  # what fits in one message, or in the broker's queue
 
 
 class CgmPublisher(MqttDevice):
-    """Everything is retained, so that a daemon which starts later has a reading at once."""
+    """Nightscout entries are retained. gluco-hub retains nothing, and sends its history again as it connects."""
 
     FAULTS = (*mishaps("reading"), "garbled-reading")
 
@@ -26,9 +26,11 @@ class CgmPublisher(MqttDevice):
     ) -> None:
         super().__init__(settings, "cgm", retry_s)
         self._feed = feed or FeedSettings()
-        self._topic = self._feed.topic_on(settings)
+        is_hub = self._feed.format == "gluco-hub"
+        self._topic = self._feed.topic or settings.topic("cgm/glucose" if is_hub else "cgm")
+        self._retain = not is_hub
         self._recent: list[Reading] = []
-        self._replay: deque[bytes] = deque(maxlen=1 if self._feed.format == "nightscout" else RECENT)
+        self._replay: deque[bytes] = deque(maxlen=RECENT if is_hub else 1)
         self._sent = False
         self.link.on_ready.append(self._send_again)
 
@@ -51,12 +53,12 @@ class CgmPublisher(MqttDevice):
 
     def _send(self, payload: bytes) -> None:
         self._replay.append(payload)
-        self._sent |= self.link.publish(self._topic, payload, retain=True)
+        self._sent |= self.link.publish(self._topic, payload, self._retain)
 
     def _send_again(self) -> None:
         with self._lock:
             for payload in self._replay:
-                self.link.publish(self._topic, payload, retain=True)
+                self.link.publish(self._topic, payload, self._retain)
 
 
 def _nightscout(reading: Reading) -> dict[str, object]:
@@ -67,6 +69,7 @@ def _nightscout(reading: Reading) -> dict[str, object]:
         "dateString": datetime.fromtimestamp(reading.time_s, UTC).isoformat(timespec="milliseconds"),
         "sgv": round(reading.mg_dl),
         "direction": "NotComputable",
+        "noise": 4 if reading.noisy else 1,
     }
 
 

@@ -3,6 +3,7 @@
 import logging
 import os
 import secrets
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -10,14 +11,16 @@ from pathlib import Path
 from bolusd.daemon.errors import Failure
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import CodecError
+from bolusd.drivers.medtronic.messages import Battery
 from bolusd.drivers.mqtt import pump_codec as protocol
 from bolusd.drivers.mqtt.fields import LATEST_S, Fields, encode
 from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.hil.devices.mqtt_device import MqttDevice, mishaps
 from bolusd.hil.devices.mqtt_history import History
-from bolusd.hil.devices.pump import Refusal, VirtualPump
+from bolusd.hil.devices.pump import Refusal, Source, Status, VirtualPump
 
 TOKEN_S = 120.0
+LONGEST_STOP_S = 1800
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +62,10 @@ class _Token:
 
 
 class PumpEnd(MqttDevice):
-    """The pump's clock must show UTC. Requests are answered on the link's thread."""
+    """The pump's clock must show UTC. Requests are answered on the link's thread.
+
+    With `can_withhold` off it is a pump from before the protocol had its optional parts.
+    """
 
     FAULTS = (
         "lost-bolus-ack",  # doses, and says nothing
@@ -80,6 +86,8 @@ class PumpEnd(MqttDevice):
         self._ledger = Ledger(ledger)
         self._history = History(pump)
         self._token: _Token | None = None
+        self.can_withhold = True
+        self.link.subscribe(settings.topic(protocol.BASAL_TOPIC), self._receive_basal)
         for topic in (protocol.READ_TOPIC, protocol.BOLUS_TOPIC):
             self.link.subscribe(settings.topic(topic), partial(self._receive, topic == protocol.BOLUS_TOPIC))
 
@@ -92,17 +100,23 @@ class PumpEnd(MqttDevice):
     def _receive(self, is_command: bool, payload: bytes) -> None:
         with self._lock:
             if not self._strikes("silence"):
-                self._carry("command", partial(self._answer, is_command, payload), at_risk=is_command)
+                handle = self._command if is_command else self._state
+                self._carry("command", partial(self._answer, handle, payload), at_risk=is_command)
 
-    def _answer(self, is_command: bool, payload: bytes) -> None:
+    def _receive_basal(self, payload: bytes) -> None:
+        with self._lock:
+            if self.can_withhold and not self._strikes("silence"):
+                self._carry("command", partial(self._answer, self._basal_command, payload))
+
+    def _answer(self, handle: Callable[[Fields], dict[str, object]], payload: bytes) -> None:
         try:
             request = Fields.versioned(payload)
             nonce = request.text("nonce")
-            reply = self._command(request) if is_command else self._state(request)
+            reply = handle(request)
         except CodecError as error:
             log.warning("The pump ignored a request: %s", error)
             return
-        if is_command and self._strikes("lost-bolus-ack"):
+        if handle == self._command and self._strikes("lost-bolus-ack"):
             return
         data = encode(nonce=nonce, **reply)
         if self._strikes("garbled-reply"):
@@ -132,14 +146,38 @@ class PumpEnd(MqttDevice):
             else None,
             "history_fault": None,
             **self._history.records(status.time_s, status.time_s - history_s),
+            **(self._options(status) if self.can_withhold else {}),
         }
+
+    def _options(self, status: Status) -> dict[str, object]:
+        temp = {"left_s": status.temp_left_s, "amount": status.temp_u_per_h, "is_percent": False}
+        return {
+            "can_withhold": not self._pump.takes_percent_basal,
+            "running_temp": temp if status.temp_left_s else None,
+            "battery_pct": Battery(self._pump.battery_v, is_low=False).percent("alkaline"),
+        }
+
+    def _basal_command(self, request: Fields) -> dict[str, object]:
+        command_id = request.text("id")
+        return _result(command_id, self._withhold(request))
+
+    def _withhold(self, request: Fields) -> str | None:
+        """Why not, or None if it is done."""
+        duration_s = request.whole("duration_s", 0, LONGEST_STOP_S)
+        if request.text("pump_id") != self._pump.pump_id:
+            return "the command is for another pump"
+        if refusal := self._staleness(request):
+            return refusal
+        if self._pump.status().temp_left_s and self._pump.temp_rates()[-1].source is not Source.REMOTE:
+            return "a person has set a temporary rate"
+        return self._pump.command_temp_basal(0, duration_s)
 
     def _command(self, request: Fields) -> dict[str, object]:
         command_id = request.text("id")
         refusal = self._dose(command_id, request)
         if refusal is None and self._strikes("error-but-dosed"):
             refusal = "motor error"
-        return {"id": command_id, "result": "refused" if refusal else "accepted", "detail": refusal}
+        return _result(command_id, refusal)
 
     def _dose(self, command_id: str, request: Fields) -> str | None:
         """Why not, or None if this command's bolus has been started, now or before."""
@@ -175,3 +213,7 @@ class PumpEnd(MqttDevice):
     def _bolus_count(self) -> int:
         known = self._history.bolus_count
         return known + len(self._pump.boluses(known))
+
+
+def _result(command_id: str, refusal: str | None) -> dict[str, object]:
+    return {"id": command_id, "result": "refused" if refusal else "accepted", "detail": refusal}

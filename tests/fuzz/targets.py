@@ -85,7 +85,7 @@ def medtronic_messages(_folder):
     plain = (
         messages.decode_clock,
         messages.decode_status,
-        messages.decode_battery_v,
+        messages.decode_battery,
         messages.decode_temp_basal,
     )
     by_model = (messages.decode_reservoir_mu, messages.decode_settings)

@@ -69,4 +69,4 @@ def make_pump(settings: Settings, broker: "Link | None", clock: Clock) -> Pump:
     from bolusd.drivers.serial_link import SerialLink
 
     link = SerialLink(str(pump.port), BAUD, pump.rtscts)
-    return MedtronicPump(link, str(pump.serial), pump.region, settings.zone, clock)
+    return MedtronicPump(link, str(pump.serial), pump.region, settings.zone, clock, pump.battery)

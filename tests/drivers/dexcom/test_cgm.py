@@ -231,3 +231,11 @@ def test_over_a_pseudo_terminal_through_a_fault_and_a_replugging(tmp_path):
         cable.replug()
         assert cgm.read(0)[-1].time_s == pytest.approx(now_s, abs=5)
     cgm.close()
+
+
+@pytest.mark.parametrize("revision", [2, 4, 5])
+def test_noise_is_passed_on(revision):
+    rig = Rig(revision, [230])
+    rig.clock.advance(300)
+    rig.receiver.record(rig.clock.now_s(), 240, noisy=True)
+    assert [(reading.mg_dl, reading.noisy) for reading in rig.cgm.read(0)] == [(230, False), (240, True)]

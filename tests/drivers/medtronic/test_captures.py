@@ -87,7 +87,7 @@ def test_messages(captures):
             case Command.MODEL:
                 assert str(messages.decode_model(packet.body).number) == expected["model"]
             case Command.BATTERY:
-                assert messages.decode_battery_v(packet.body) == expected["volts"]
+                assert messages.decode_battery(packet.body).volts == expected["volts"]
             case Command.TEMP_BASAL:
                 temp = messages.RunningTemp(expected["rate_u_h"], False, expected["minutes"] * 60)
                 assert messages.decode_temp_basal(packet.body) == temp
@@ -132,7 +132,7 @@ def test_values_in_the_serial_recordings(captures):
     model = messages.decode_model(answers(captures, "reservoir")[0].body)
     assert model == Model(751)
     assert messages.decode_reservoir_mu(body("reservoir"), model) == 151_450
-    assert messages.decode_battery_v(body("battery")) == 1.42
+    assert messages.decode_battery(body("battery")).volts == 1.42
     assert messages.decode_status(body("status")) == messages.Status(3, False, False)
     assert messages.decode_settings(body("settings"), model) == messages.Settings(20_000, 2.0, 3, False)
     assert messages.decode_temp_basal(body("temp_basal_read")) == messages.RunningTemp(0, False, 0)

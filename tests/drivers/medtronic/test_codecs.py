@@ -148,7 +148,7 @@ def test_any_bytes_give_a_value_or_a_codec_error(noise, length, model):
             (messages.decode_model,),
             (messages.decode_clock,),
             (messages.decode_status,),
-            (messages.decode_battery_v,),
+            (messages.decode_battery,),
             (messages.decode_temp_basal,),
             (messages.decode_reservoir_mu, model),
             (messages.decode_settings, model),

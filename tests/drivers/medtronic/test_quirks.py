@@ -8,9 +8,10 @@ from bolusd.drivers.device import DeviceError
 from bolusd.drivers.medtronic import rfspy
 from bolusd.drivers.medtronic.messages import Command, Model, encode_bolus
 from bolusd.drivers.medtronic.packets import Packet, encode_packet
+from bolusd.drivers.medtronic.pump import MedtronicPump
 from bolusd.hil.devices.pump import Alarm
 from bolusd.safety.delivery import Reply
-from tests.drivers.medtronic.bench import HOUR, MINUTE, SERIAL, Bench
+from tests.drivers.medtronic.bench import HOUR, MINUTE, SERIAL, ZONE, Bench
 
 
 @pytest.mark.parametrize("region", ["us", "worldwide"])
@@ -89,6 +90,23 @@ def test_rare_records_hide_no_bolus():
     bench.emulator.arm("rare-records")
     bench.pump.bolus(1000, keypad=True)
     bench.assert_true_to_the_pump(bench.read(after_s=5 * MINUTE))
+
+
+@pytest.mark.parametrize(
+    ("chemistry", "volts", "percent", "is_low"),
+    [
+        ("alkaline", 1.6, 100, False),
+        ("alkaline", 1.35, 59, False),
+        ("lithium", 1.35, 12, False),
+        ("alkaline", 1.19, 3, True),
+    ],
+)
+def test_the_battery_is_read_with_the_rest(chemistry, volts, percent, is_low):
+    bench = Bench()
+    bench.driver = MedtronicPump(bench.link, SERIAL, "us", ZONE, bench.clock, chemistry)
+    bench.pump.battery_v = volts
+    state = bench.read()
+    assert (state.battery_v, state.battery_pct, state.battery_low) == (volts, percent, is_low)
 
 
 def test_a_flat_battery_turns_the_radio_off():

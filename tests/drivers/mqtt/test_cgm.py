@@ -31,8 +31,8 @@ def test_readings_arrive_with_their_markers_and_codes(bench, form):
     assert cgm.read(trace[3].time_s) == trace[3:]
 
 
-@pytest.mark.parametrize(("form", "expected"), [("nightscout", TRACE), ("gluco-hub", TRACE[-1:])])
-def test_the_first_read_of_a_late_daemon_has_readings_even_after_a_restart(bench, form, expected):
+@pytest.mark.parametrize(("form", "expected"), [("nightscout", TRACE), ("gluco-hub", [])])
+def test_the_first_read_of_a_late_daemon_has_what_is_retained_even_after_a_restart(bench, form, expected):
     source = publisher(bench, format=form)
     source.publish(TRACE)
     bench.broker.restart()
@@ -51,6 +51,23 @@ def test_faults_never_change_a_reading_or_the_order(bench, form, fault):
     source.publish(TRACE[3:])
     is_gone = form == "gluco-hub" and fault in ("lost-reading", "garbled-reading")
     assert cgm.read(0) == ([*TRACE[:2], TRACE[3]] if is_gone else TRACE)
+
+
+def test_gluco_hub_is_heard_with_the_rigs_topic_as_its_prefix(bench):
+    cgm = bench.cgm(format="gluco-hub")
+    bench.mosquitto_pub("cgm", f"{TOPIC}/_health", {"online": True, "v": 1})
+    bench.mosquitto_pub("cgm", f"{TOPIC}/glucose", hub(NOW_S, 100))
+    assert cgm.read(0) == [Reading(NOW_S, 100)]
+
+
+def test_noise_is_passed_on_and_a_cleaner_copy_does_not_hide_it(bench):
+    cgm, levels = bench.cgm(), (None, 0, 1, 2, "2", "Clean", 3, 4, "4", "Heavy", math.nan)
+    entries = [
+        {"sgv": 240, "date": (NOW_S - 99 + n) * 1000, "noise": level} for n, level in enumerate(levels)
+    ]
+    bench.mosquitto_pub("cgm", TOPIC, entries)
+    bench.mosquitto_pub("cgm", TOPIC, entries[-1] | {"noise": 1})
+    assert [reading.noisy for reading in cgm.read(0)] == [False] * 6 + [True] * 5
 
 
 def test_a_future_reading_is_handed_over_once_and_never_again(bench):

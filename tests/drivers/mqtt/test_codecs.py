@@ -197,7 +197,7 @@ def test_a_wrong_meal_is_refused_whole(change):
 def test_the_manuals_requests_are_what_we_send():
     assert json.loads(pump_codec.encode_read(READ["nonce"], 86400)) == READ
     approval = approval_for(5400, "123456", NOW_S, "lunch-1")
-    assert json.loads(pump_codec.encode_bolus(COMMAND["nonce"], approval, STATE["token"], 2)) == COMMAND
+    assert json.loads(pump_codec.encode_command(COMMAND["nonce"], approval, STATE["token"], 2)) == COMMAND
 
 
 def test_the_manuals_replies_are_read():
@@ -278,3 +278,16 @@ def test_any_payload_gives_finite_values_or_a_codec_error(decode, sample, data):
     ):
         with suppress(CodecError):
             assert not re.search(r"[=(]-?(nan|inf)\b", repr(decode(payload)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"can_withhold": True},
+        {"can_withhold": "yes", "running_temp": None},
+        {"can_withhold": True, "running_temp": {"left_s": 60}},
+        {"battery_pct": "full", "battery_low": "no"},
+    ],
+)
+def test_optional_keys_that_make_no_sense_count_as_absent(options):
+    assert state_of(wire(STATE | options)) == state_of(wire(STATE))

@@ -1,4 +1,5 @@
 import logging
+import ssl
 import subprocess
 import threading
 from dataclasses import replace
@@ -47,6 +48,32 @@ def test_tls_checks_the_certificate_and_the_host_name(bench):
     good = bench.broker.settings("daemon")
     refused(bench, replace(good, ca_file=certificate(bench.folder, "other")["cert_file"]), "not trusted")
     refused(bench, replace(good, host="localhost"), "Hostname mismatch")
+
+
+@pytest.fixture
+def strict_as_python_3_13(monkeypatch):
+    lax = ssl.create_default_context
+
+    def strict(**options):
+        context = lax(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", strict)
+
+
+def test_our_recipes_chain_passes_strict_checks_and_a_bare_one_is_explained(bench, strict_as_python_3_13):
+    assert bench.start(bench.link()).publish(MEAL, b"1")
+    (bench.broker.folder / "names").write_text("subjectAltName=IP:127.0.0.1")
+    key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for words in (  # as mosquitto's own manual has it
+        f"req -new -x509 -extensions v3_ca {key} -subj /CN=authority -keyout ca.key -out ca.crt",
+        f"req -new {key} -subj /CN=broker -keyout broker.key -out broker.csr",
+        "x509 -req -in broker.csr -CA ca.crt -CAkey ca.key -CAcreateserial -extfile names -out broker.crt",
+    ):
+        subprocess.run(["openssl", *words.split()], cwd=bench.broker.folder, check=True, capture_output=True)
+    bench.broker.restart()
+    refused(bench, bench.broker.settings("carer"), "strict checks of Python 3.13 and later (CA cert does not")
 
 
 def test_the_example_broker_takes_no_plain_connection(bench):
