@@ -25,6 +25,7 @@ from bolusd.hil.faults.judge import Broken, Json
 from bolusd.hil.faults.wiring import Cables, Network
 from bolusd.hil.stepped import SteppedDaemon
 from bolusd.safety.gate import Approval
+from bolusd.safety.guard import BasalApproval
 from bolusd.safety.records import PumpState, Reading
 
 
@@ -111,6 +112,13 @@ class _Pump:
             self.bench.wiring.on_send = lambda: None
         self.bench.reach("after the pump's answer")
         return result
+
+    def withhold(self, approval: BasalApproval) -> BolusResult:
+        return self.driver.withhold(approval)
+
+    @property
+    def rest_s(self) -> float:
+        return self.driver.rest_s
 
     def close(self) -> None:
         self.driver.close()

@@ -39,6 +39,8 @@ class InstantCgm:
 class InstantPump:
     """Gives a bolus at once, and never runs dry."""
 
+    rest_s = 180.0
+
     def __init__(self, clock: Clock, basal_u_per_h: Daily | None, zone: ZoneInfo) -> None:
         self.reachable = True
         self.boluses: list[PumpBolus] = []
