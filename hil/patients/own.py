@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.tables import BadCell, parse_number
+from bolusd.daemon.history.formats.tables import BadCell, parse_number
 from bolusd.hil.patients.body import Bodies, Person
 from bolusd.hil.patients.sensor import DAY_MIN
 from bolusd.hil.patients.table import Record, read_table

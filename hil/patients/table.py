@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.tables import TITLE_ROWS, Alignment, BadCell, fold, read_rows
+from bolusd.daemon.history.formats.tables import TITLE_ROWS, Alignment, BadCell, fold, read_rows
 from bolusd.daemon.history.text import decoded, open_file
 
 MAX_BYTES = 2**20

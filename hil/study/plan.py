@@ -1,6 +1,6 @@
 """What a study is to run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -12,7 +12,7 @@ from bolusd.hil.study.arms import CALCULATOR, PUMP_CALCULATOR
 from bolusd.hil.study.protocols import PROTOCOLS, SCENARIO, USUAL_PROTOCOLS, Protocol, of_scenario
 
 BOTH = "both"
-POPULATIONS = {
+POPULATIONS: dict[str, Callable[[], Sequence[Person]]] = {
     "uva-padova": uva_padova.people,
     "hovorka": hovorka.people,
     BOTH: lambda: (*uva_padova.people(), *hovorka.people()[:10]),

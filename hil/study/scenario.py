@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.history.tables import BadCell, parse_number, shown
+from bolusd.daemon.history.formats.tables import BadCell, parse_number, shown
 from bolusd.hil.patients.diets import START_HOUR, Serving, minute_at
 from bolusd.hil.patients.table import Record, read_table
 
