@@ -20,7 +20,7 @@ def read_table(
     """Each row's line, and its cells in the `known` columns that the table has."""
     name, by_fold = str(path), {fold(column): column for column in known}
     with open_file(path, MAX_BYTES) as stream:
-        rows = read_rows(decoded(stream, name), name)
+        separator, rows = read_rows(decoded(stream, name), name)
         first_line = None
         for line, header in islice(rows, TITLE_ROWS):
             first_line = first_line or line
@@ -35,7 +35,7 @@ def read_table(
             _check_header(header, columns, needed, known, may_have_others)
         except BadCell as error:
             raise error.at(name, line) from None
-        alignment = Alignment(name, len(header), range(len(header)))
+        alignment = Alignment(name, separator, len(header), range(len(header)))
         for line, cells in rows:
             if cells != header and not cells[0].startswith("#"):
                 fitted = zip(columns, alignment.fit(line, cells), strict=False)
