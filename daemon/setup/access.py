@@ -13,6 +13,7 @@ from bolusd.daemon.setup.finding import Finding, failed, ok, warning
 from bolusd.daemon.setup.installed import DATA_FOLDER, HIDDEN_FROM_SERVICE, SOCKET, is_installed
 
 CHECK = "permissions"
+CONSOLES = Path("/sys/class/tty/console/active")
 
 
 def wrong_user(settings: Settings) -> Finding | None:
@@ -57,6 +58,9 @@ def check_port(device: str, port: Path) -> Finding:
             mend = f"Run `sudo adduser {_me()} {_group(status.st_gid)}`, and log in again."
         return failed(check, f"{_me()} may not open {port}.", mend)
     target = port.resolve()
+    if os.access(CONSOLES, os.R_OK) and target.name in CONSOLES.read_text().split():
+        found = f"{port} carries the system's console, which would garble every exchange."
+        return failed(check, found, "Turn the serial console off, as docs/hardware.md describes.")
     return ok(check, str(port) if target == port else f"{port}, which is {target}")
 
 

@@ -7,9 +7,11 @@ from bolusd.daemon.daily import value_at
 from bolusd.daemon.loop.process.devices import make_cgm, make_pump
 from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.settings import Settings
+from bolusd.daemon.setup.capture import Capture
 from bolusd.daemon.setup.finding import Finding, failed, ok, sentence, skipped, warning
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import Cgm, DeviceError, Pump
+from bolusd.drivers.dexcom.cgm import DexcomCgm
 from bolusd.drivers.medtronic.pump import MedtronicPump
 from bolusd.drivers.mqtt.link import CONNECT_TIMEOUT_S, Link
 from bolusd.safety.glucose import read_trace
@@ -26,18 +28,21 @@ MORE_ADVICE = {
     "no_glucose": "On a broker, check the topic, and have the source retain its readings.",
 }
 SAME_BASAL_U_PER_H = 0.025
+CGM_HISTORY_S, PUMP_HISTORY_S = 3 * HOUR_S, 24 * HOUR_S
 
 
-def check_devices(settings: Settings, clock: Clock, bad_ports: Set[str]) -> Iterator[Finding]:
+def check_devices(
+    settings: Settings, clock: Clock, bad_ports: Set[str], capture: Capture | None = None
+) -> Iterator[Finding]:
     """Only while no daemon runs. No report goes to the broker, so nobody takes the doctor for the daemon."""
     if fault := login_fault(settings):
         yield fault
     with ExitStack() as stack:
         broker = stack.enter_context(closing(Link(settings.mqtt))) if settings.mqtt and not fault else None
-        cgm = stack.enter_context(closing(make_cgm(settings, broker, clock)))
+        cgm = stack.enter_context(closing((capture and capture.cgm) or make_cgm(settings, broker, clock)))
         is_on_broker = settings.pump.transport == "mqtt"
         pump = (
-            stack.enter_context(closing(make_pump(settings, broker, clock)))
+            stack.enter_context(closing((capture and capture.pump) or make_pump(settings, broker, clock)))
             if broker or not is_on_broker
             else None
         )
@@ -48,9 +53,11 @@ def check_devices(settings: Settings, clock: Clock, bad_ports: Set[str]) -> Iter
         if not connection or connection.result != "ok":
             unusable |= {name for name in ("cgm", "pump") if getattr(settings, name).transport == "mqtt"}
         why = "Its port or broker must be mended first."
-        yield from [skipped("cgm", why)] if "cgm" in unusable else _check_cgm(settings, cgm, clock)
+        yield from [skipped("cgm", why)] if "cgm" in unusable else _check_cgm(settings, cgm, clock, capture)
         yield from (
-            [skipped("pump", why)] if "pump" in unusable or not pump else _check_pump(settings, pump, clock)
+            [skipped("pump", why)]
+            if "pump" in unusable or not pump
+            else _check_pump(settings, pump, clock, capture)
         )
 
 
@@ -103,19 +110,24 @@ def _connect(broker: Link) -> Finding:
     return ok("broker", f"Connected to {broker.settings.host}:{broker.settings.port}.")
 
 
-def _check_cgm(settings: Settings, cgm: Cgm, clock: Clock) -> list[Finding]:
+def _check_cgm(settings: Settings, cgm: Cgm, clock: Clock, capture: Capture | None) -> list[Finding]:
     try:
-        readings = cgm.read(clock.now_s() - 3 * HOUR_S)
+        readings = cgm.read(clock.now_s() - CGM_HISTORY_S)
+        if capture:
+            capture.readings = readings
+        name = f"{cgm.describe()}. " if isinstance(cgm, DexcomCgm) else ""
     except DeviceError as error:
         return judge("cgm", None, [Hold.CGM_UNREACHABLE.reason(error)])
     trace = read_trace(readings, now_s := clock.now_s(), settings.limits)
-    state = reading_age(now_s - trace.newest.time_s) if trace.newest else None
+    state = name + reading_age(now_s - trace.newest.time_s) if trace.newest else None
     return judge("cgm", state, (*trace.refusals, *trace.warnings))
 
 
-def _check_pump(settings: Settings, pump: Pump, clock: Clock) -> Iterator[Finding]:
+def _check_pump(settings: Settings, pump: Pump, clock: Clock, capture: Capture | None) -> Iterator[Finding]:
     try:
-        state = pump.read(clock.now_s() - 24 * HOUR_S)
+        state = pump.read(clock.now_s() - PUMP_HISTORY_S)
+        if capture:
+            capture.state = state
         name = pump.describe() if isinstance(pump, MedtronicPump) else f"Pump {state.pump_id}"
     except DeviceError as error:
         yield from judge("pump", None, [Hold.PUMP_UNREACHABLE.reason(error)])

@@ -7,6 +7,7 @@ from pathlib import Path
 from bolusd.daemon.settings import Settings
 from bolusd.daemon.setup import host
 from bolusd.daemon.setup.access import check_permissions, check_port, wrong_user
+from bolusd.daemon.setup.capture import Capture
 from bolusd.daemon.setup.daemon import check_through_daemon, may_be_running
 from bolusd.daemon.setup.devices import check_devices
 from bolusd.daemon.setup.finding import Finding, failed, ok
@@ -14,7 +15,9 @@ from bolusd.daemon.setup.notifier import check_notifier
 from bolusd.drivers.clock import Clock
 
 
-def examine(settings: Settings, config: Path, clock: Clock) -> Iterator[Finding]:
+def examine(
+    settings: Settings, config: Path, clock: Clock, capture: Capture | None = None
+) -> Iterator[Finding]:
     yield from host.check_settings(settings)
     if fault := wrong_user(settings):
         yield fault
@@ -33,7 +36,9 @@ def examine(settings: Settings, config: Path, clock: Clock) -> Iterator[Finding]
         yield ok(
             "daemon", "It is not running, so the devices are read directly. A silent pump takes a minute."
         )
-        yield from check_devices(settings, clock, {name for name in ports if ports[name].result != "ok"})
+        yield from check_devices(
+            settings, clock, {name for name in ports if ports[name].result != "ok"}, capture
+        )
 
 
 def _check_ports(settings: Settings) -> dict[str, Finding]:

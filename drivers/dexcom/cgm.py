@@ -47,6 +47,11 @@ class DexcomCgm:
         """The firmware header, with `ProductName` and `FirmwareVersion` among its keys."""
         return self._with_retries(lambda: codec.decode_attributes(self._ask(Command.FIRMWARE_HEADER)))
 
+    def describe(self) -> str:
+        """The receiver's name and firmware, for a person who is setting it up."""
+        header = self.identify()
+        return f"{header.get('ProductName', 'Dexcom receiver')}, firmware {header.get('FirmwareVersion', 'unknown')}"
+
     def close(self) -> None:
         self._in_step = False
         self._link.close()

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 import pytest
 
 from bolusd.drivers.medtronic import history, messages, rfspy, therapy
+from bolusd.drivers.medtronic.anonymous import NAMING_RECORDS, without_serials
 from bolusd.drivers.medtronic.history import Kind
 from bolusd.drivers.medtronic.messages import Command, Model
 from bolusd.drivers.medtronic.packets import crc8, decode_4b6b, decode_packet, encode_4b6b, encode_packet
@@ -251,3 +252,20 @@ def test_a_real_reset_blocks_for_ten_hours(captures):
 def test_no_real_page_ends_with_an_alarm_standing(captures):
     for path in (captures / "history").glob("*.json"):
         assert therapy.standing_alarm(timeline_of(captures, path.stem, "2020-01-01T00:00:00").entries) is None
+
+
+def test_a_real_page_transfer_loses_its_serial_number_and_none_of_its_insulin(captures):
+    data = [data for _, data in rows(captures, "history_page")]
+    exchanges = [(request, reply + rfspy.END) for request, reply in zip(data[::2], data[1::2], strict=True)]
+    real = answers(captures, "history_page")
+    replies = [reply for _, reply in without_serials(exchanges, real[0].serial) if len(reply) > 3]
+    packets = [decode_packet(reply[2:-1]) for reply in replies]
+    assert [packet.serial for packet in packets] == ["000000"] * len(real)
+    before, after = (
+        history.decode_page(
+            b"".join(p.body[1:] for p in heard if p.command == Command.HISTORY), Model(751)
+        ).records
+        for heard in (real, packets)
+    )
+    assert len(before) == len(after) > 50
+    assert {old.kind for old, new in zip(before, after, strict=True) if old != new} <= set(NAMING_RECORDS)
