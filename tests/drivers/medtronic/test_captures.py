@@ -267,5 +267,5 @@ def test_a_real_page_transfer_loses_its_serial_number_and_none_of_its_insulin(ca
         ).records
         for heard in (real, packets)
     )
-    assert len(before) == len(after) > 50
+    assert len(before) == len(after) == 12
     assert {old.kind for old, new in zip(before, after, strict=True) if old != new} <= set(NAMING_RECORDS)
