@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,21 @@ from bolusd.daemon.cli.train import (
 )
 from bolusd.daemon.dosing.decide import decision_json
 from bolusd.daemon.history.records import History
-from bolusd.daemon.learning.advisory import AdvisedMeal, Summary, advise_after_learning, summarise
-from bolusd.daemon.learning.cleaning import local_time
+from bolusd.daemon.learning.advisory import (
+    AdvisedMeal,
+    advise_after_learning,
+    learned_curves,
+    summarise,
+)
 from bolusd.daemon.reports import page
-from bolusd.daemon.reports.advice import NO_OUTCOME, meal_table, write_report
-from bolusd.daemon.units import glucose_text
+from bolusd.daemon.reports.advice import (
+    NO_OUTCOME,
+    dose_findings,
+    forecast_findings,
+    meal_table,
+    warnings,
+    write_report,
+)
 from bolusd.daemon.values import number_from
 from bolusd.safety.limits import Limits
 
@@ -56,48 +66,35 @@ def run(args: argparse.Namespace) -> None:
     advisory = advise_after_learning(
         history, args.method, not args.no_carbs, limits, args.train_days, **options
     )
-    model, data, meals = advisory.model, advisory.data, advisory.meals
-
-    summary = summarise(meals)
-    findings, learning = _findings(summary, args.show_unit), model_lines(model, data, args.show_unit)
+    model, data, meals, unit = advisory.model, advisory.data, advisory.meals, args.show_unit
+    summary, failed = summarise(meals), model.validation.failed
+    learning = model_lines(model, replace(data, notes=()), unit)  # the warnings cover the whole history
     if args.report:
-        write_report(args.report, history, meals, findings, learning, args.show_unit)
+        write_report(args.report, advisory, learned_curves(advisory, limits), learning, unit)
     if args.json:
-        start, end = (local_time(history, time_s).isoformat() for time_s in advisory.period_s)
-        learned = {"from": start, "until": end, **model_json(model, data)}
-        advice = [_meal_json(history, number, meal) for number, meal in enumerate(meals, 1)]
-        print(json.dumps({"note": NO_OUTCOME, "model": learned, "summary": asdict(summary), "meals": advice}))
+        start, end = (history.local_time(time_s).isoformat() for time_s in advisory.period_s)
+        answer = {
+            "note": NO_OUTCOME,
+            "warnings": warnings(advisory),
+            "model": {"from": start, "until": end, **model_json(model, data)},
+            "summary": {"validation_passed": not failed, **asdict(summary)},
+            "meals": [_meal_json(history, number, meal) for number, meal in enumerate(meals, 1)],
+        }
+        print(json.dumps(answer))
         return
-    print(*learning, "", "The last meals:", sep="\n")
-    print(page.text_table(*meal_table(history, meals[-MEALS_PRINTED:], args.show_unit)))
-    print("", NO_OUTCOME, *findings, sep="\n")
+    print(*(f"{warning}\n" for warning in warnings(advisory)), *learning, "", "The last meals:", sep="\n")
+    print(page.text_table(*meal_table(history, meals[-MEALS_PRINTED:], unit)))
+    print(
+        "", NO_OUTCOME, *dose_findings(advisory, summary), *forecast_findings(summary, failed, unit), sep="\n"
+    )
     print(f"Wrote {args.report}." if args.report else "For every meal, add --report FILE.html or --json.")
-
-
-def _findings(summary: Summary, unit: str) -> list[str]:
-    lines = [f"Of {summary.meals} later meals with a bolus, {summary.refused} would have had no dose."]
-    if summary.median_dose_ratio is not None:
-        lines.append(f"The median advised dose was {summary.median_dose_ratio:.2f} × the dose given.")
-    if summary.rmse_mg_dl is None or summary.last_reading_rmse_mg_dl is None:
-        return [*lines, "No later meal has CGM readings to check a forecast against."]
-    ratio = "" if summary.rmse_ratio is None else f": a ratio of {summary.rmse_ratio:.2f}"
-    raises = summary.insulin_raises_forecast
-    return [
-        *lines,
-        f"Over the 2 hours after {summary.scored} of them, the forecast at the dose given erred by "
-        f"{glucose_text(summary.rmse_mg_dl, unit)} (RMSE), and repeating the last reading by "
-        f"{glucose_text(summary.last_reading_rmse_mg_dl, unit)}{ratio}.",
-        f"The 90% band held {summary.band_coverage:.0%} of the readings.",
-        f"More insulin raised the forecast in {raises} meals."
-        if raises
-        else "More insulin never raised the forecast.",
-    ]
 
 
 def _meal_json(history: History, number: int, advised: AdvisedMeal) -> dict[str, Any]:
     """A decision as `recommend --dose GIVEN` prints it, with the meal."""
     return {
-        "time": local_time(history, advised.meal.start_s).isoformat(),
+        "time": history.local_time(advised.meal.start_s).isoformat(),
+        "worked_out_at": history.local_time(advised.worked_out_s).isoformat(),
         "carbs_g": advised.meal.carbs_g,
         "glucose_mg_dl": advised.glucose_mg_dl,
         "given_u": round(advised.meal.dose_u, 3),

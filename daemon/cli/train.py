@@ -12,7 +12,7 @@ from bolusd.daemon.dosing.model import METHODS, Model, save_model
 from bolusd.daemon.dosing.stepwise import PRESETS
 from bolusd.daemon.dosing.validation import Validation
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.learning.cleaning import TrainingData, clean, local_time
+from bolusd.daemon.learning.cleaning import TrainingData, clean
 from bolusd.daemon.learning.train import learn
 from bolusd.daemon.units import glucose_text
 from bolusd.daemon.values import moment
@@ -70,11 +70,12 @@ def model_json(model: Model, data: TrainingData) -> dict[str, Any]:
         "habit": asdict(data.habit),
         "validation": {**asdict(validation), "rmse_ratio": validation.skill, "passed": not validation.failed},
         "left_out": data.left_out,
+        "notes": data.notes,
     }
 
 
 def model_lines(model: Model, data: TrainingData, unit: str) -> list[str]:
-    first, last = (local_time(data.history, time_s).date() for time_s in data.time_s[[0, -1]].tolist())
+    first, last = (data.history.local_time(time_s).date() for time_s in data.time_s[[0, -1]].tolist())
     habit = data.habit
     usual = f"{habit.slot_u[0]:.1f} U at breakfast and {habit.slot_u[1]:.1f} U at other meals"
     if model.use_carbs:
@@ -82,6 +83,7 @@ def model_lines(model: Model, data: TrainingData, unit: str) -> list[str]:
     more = len(data.left_out) - MOST_NOTES
     return [
         f"Learned a {model.name} model from {len(data.dosed_meals)} dosed meals, {first} to {last}.",
+        *data.notes,
         *(f"Left out: {note[0].lower()}{note[1:]}" for note in data.left_out[:MOST_NOTES]),
         *([f"Left out: {more} more, which --json lists."] if more > 0 else []),
         f"The habitual dose is {usual}.",

@@ -1,7 +1,6 @@
 """The history format, version 1. Its header is its version: a later format will have other headings."""
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta, timezone
 from itertools import islice
 from math import inf
 from operator import itemgetter
@@ -107,8 +106,7 @@ def write_history(history: History, path: Path) -> None:
 
 
 def local_time(history: History, time_s: float) -> str:
-    zone = timezone(timedelta(seconds=history.utc_offset_s(time_s)))
-    return datetime.fromtimestamp(time_s, zone).isoformat()
+    return history.local_time(time_s).isoformat()
 
 
 def _lines(history: History) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
 
 from bolusd.safety.records import BasalRate, Dose, Meal, Reading
 
@@ -22,3 +23,6 @@ class History:
             return 0
         index = bisect_right(self.utc_offsets, time_s, key=lambda change: change[0])
         return self.utc_offsets[max(index - 1, 0)][1]
+
+    def local_time(self, time_s: float) -> datetime:
+        return datetime.fromtimestamp(time_s, timezone(timedelta(seconds=self.utc_offset_s(time_s))))

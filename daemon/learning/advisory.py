@@ -19,16 +19,21 @@ from bolusd.daemon.learning.cleaning import MIN_MEALS, DosedMeal, TooLittleData,
 from bolusd.daemon.learning.scoring import rms
 from bolusd.daemon.learning.train import learn
 from bolusd.safety.limits import Limits
+from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S, MINUTE_S, Meal
 
 DAY_S = 24 * HOUR_S
 USUAL_DAYS = range(7, 29)
 SCORED_MIN = 120
+SLOW_SENSOR_S = 16 * MINUTE_S  # a reading every 15 min, stamped to the minute
+CURVE_MEALS = 15
+EARLIER_READING = "earlier_reading"
 
 
 @dataclass(frozen=True, slots=True)
 class AdvisedMeal:
     meal: DosedMeal
+    worked_out_s: float  # the meal's start, or the time of a slow sensor's last reading
     glucose_mg_dl: float | None  # the newest reading, if it was current
     decision: Decision  # its forecast is for the dose that was given
     checks: Array  # a row for each later reading: minutes, forecast error, SD, the last reading's error
@@ -51,9 +56,19 @@ class Summary:
 
 
 @dataclass(frozen=True, slots=True)
+class Curves:
+    """How far the forecast moves, in mg/dL, at a typical meal."""
+
+    minutes: Array
+    by_unit: Array
+    by_ten_grams: Array | None  # None for a model without carbohydrate counts
+
+
+@dataclass(frozen=True, slots=True)
 class Advisory:
     period_s: tuple[float, float]  # of learning
-    data: TrainingData
+    data: TrainingData  # of that period
+    whole: TrainingData
     model: Model
     meals: list[AdvisedMeal]
 
@@ -66,7 +81,9 @@ def advise_after_learning(
     later = _later_meals(whole, *period_s)
     data = clean(during(history, *period_s), use_carbs=use_carbs)
     model = learn(data, method, use_carbs, **options)
-    return Advisory(period_s, data, model, [_advise_on(meal, history, model, limits) for meal in later])
+    return Advisory(
+        period_s, data, whole, model, [_advise_on(meal, history, model, limits) for meal in later]
+    )
 
 
 def _learning_period(whole: TrainingData, days: float | None) -> tuple[float, float]:
@@ -97,19 +114,47 @@ def _later_meals(whole: TrainingData, start_s: float, end_s: float) -> list[Dose
 
 
 def _advise_on(meal: DosedMeal, history: History, model: Model, limits: Limits) -> AdvisedMeal:
-    now_s, method = meal.start_s, model.method
     situation = _situation_before(meal, history, model.use_carbs, limits)
+    now_s, method = situation.snapshot.now_s, model.method
     decision = decide(situation, method, limits, forecast_dose_u=meal.dose_u)
+    if now_s < meal.start_s:
+        decision = replace(decision, reasons=(*decision.reasons, _earlier_reading(meal.start_s - now_s)))
     newest = newest_reading(situation.snapshot)
     is_current = newest and now_s - newest.time_s <= limits.max_reading_age_min * MINUTE_S
     checks = np.empty((0, 4))
     if decision.forecast and newest and newest.is_number:
         minutes, mean, sd = map(np.array, astuple(decision.forecast))
-        read = _read_mg_dl(history, now_s + minutes * MINUTE_S)
+        read = _read_mg_dl(history, meal.start_s + minutes * MINUTE_S)
         checks = np.column_stack([minutes, mean - read, sd, newest.mg_dl - read])
         checks = checks[(minutes <= SCORED_MIN) & ~np.isnan(read)]
     raises = decision.forecast is not None and _insulin_raises(method, situation, meal.dose_u)
-    return AdvisedMeal(meal, newest.mg_dl if newest and is_current else None, decision, checks, raises)
+    return AdvisedMeal(meal, now_s, newest.mg_dl if newest and is_current else None, decision, checks, raises)
+
+
+def _earlier_reading(age_s: float) -> Reason:
+    return Reason(
+        EARLIER_READING,
+        f"Worked out at the time of the last reading, {age_s / MINUTE_S:.0f} min before the meal. "
+        "The running daemon would wait for a newer reading.",
+    )
+
+
+def learned_curves(advisory: Advisory, limits: Limits) -> Curves | None:
+    """From the method's own forecasts, so that any method has them. None if no meal has a forecast."""
+    model, meals = advisory.model, [advised.meal for advised in advisory.meals if advised.decision.forecast]
+    by_unit, by_ten_grams, minutes = [], [], tuple[int, ...]()
+    for meal in meals[:: len(meals) // CURVE_MEALS + 1]:
+        situation = _situation_before(meal, advisory.whole.history, model.use_carbs, limits)
+        larger = replace(situation, meal=Meal(situation.meal.time_s, (meal.carbs_g or 0) + 10))
+        if forecast_at := model.method.advise(situation, (0.0,)).forecast_at:
+            minutes, mean, _ = astuple(forecast_at(meal.dose_u))
+            by_unit.append(np.subtract(forecast_at(meal.dose_u + 1).mean_mg_dl, mean))
+            if model.use_carbs and (larger_at := model.method.advise(larger, (0.0,)).forecast_at):
+                by_ten_grams.append(np.subtract(larger_at(meal.dose_u).mean_mg_dl, mean))
+    if not by_unit:
+        return None
+    carbs = np.median(by_ten_grams, axis=0) if by_ten_grams else None
+    return Curves(np.array(minutes), np.median(by_unit, axis=0), carbs)
 
 
 def summarise(meals: Sequence[AdvisedMeal]) -> Summary:
@@ -131,11 +176,21 @@ def summarise(meals: Sequence[AdvisedMeal]) -> Summary:
 
 def _situation_before(meal: DosedMeal, history: History, use_carbs: bool, limits: Limits) -> Situation:
     """Without this meal and its bolus, and without any count that the person would not have made."""
+    now_s = _moment_of_advice(meal, history, limits)
     before = (meal.start_s - EVENTS_S, math.nextafter(meal.start_s, -math.inf))
+    # What came between an earlier reading and the meal still counts.
+    boluses = tuple(replace(b, time_s=min(b.time_s, now_s)) for b in between(history.boluses, *before))
     eaten = filter(is_plausible, between(history.meals, *before))
-    meals = tuple(earlier if use_carbs else Meal(earlier.time_s, None) for earlier in eaten)
-    known = replace(history, boluses=between(history.boluses, *before), meals=meals)
-    return situation_at(known, meal.start_s, meal.carbs_g if use_carbs else None, limits)
+    meals = tuple(Meal(min(m.time_s, now_s), m.carbs_g if use_carbs else None) for m in eaten)
+    known = replace(history, boluses=boluses, meals=meals)
+    return situation_at(known, now_s, meal.carbs_g if use_carbs else None, limits)
+
+
+def _moment_of_advice(meal: DosedMeal, history: History, limits: Limits) -> float:
+    """A 15-minute sensor's last reading is often too old for the gate, though nothing is wrong with it."""
+    recent = between(history.readings, meal.start_s - SLOW_SENSOR_S, meal.start_s)
+    is_too_old = recent and meal.start_s - recent[-1].time_s > limits.max_reading_age_min * MINUTE_S
+    return recent[-1].time_s if is_too_old else meal.start_s
 
 
 def _read_mg_dl(history: History, times_s: Array) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta, timezone
 from statistics import median
 
 import numpy as np
@@ -49,6 +48,7 @@ class TrainingData:
     habit: Habit
     history: History  # uncleaned, but no later than the rest
     left_out: tuple[str, ...]  # in sentences
+    notes: tuple[str, ...] = ()  # what was assumed, in sentences
 
     def glucose_at(self, times_s: Array) -> Array:
         return interpolate(self.time_s, self.mg_dl, times_s)
@@ -64,19 +64,18 @@ def clean(history: History, until_s: float | None = None, use_carbs: bool = True
     time_s, mg_dl, left_out = _trusted_trace(history.readings)
     boluses, meals, implausible = _plausible_events(history)
     dosed = _dosed_meals(meals, boluses, history)
-    if not use_carbs and len(dosed) < MIN_MEALS:
-        meals = _meals_from_boluses(boluses)
-        dosed = _dosed_meals(meals, boluses, history)
+    notes: tuple[str, ...] = ()
+    if not use_carbs and len(dosed) < MIN_MEALS and boluses:
+        least_u = _least_meal_bolus_u(boluses)
+        marked = tuple(_sittings([Meal(bolus.time_s, None) for bolus in boluses if bolus.units >= least_u]))
+        notes = (_say_boluses_mark_meals(len(meals), len(marked), least_u, boluses),)
+        meals, dosed = marked, _dosed_meals(marked, boluses, history, ahead_s=0)
     traced = len(_traced(dosed, time_s, mg_dl))
     if traced < MIN_MEALS:
-        raise TooLittleData(_what_is_missing(history, len(meals), len(dosed), traced))
+        raise TooLittleData(" ".join([_what_is_missing(history, len(meals), len(dosed), traced), *notes]))
     return TrainingData(
-        time_s, mg_dl, boluses, meals, dosed, _habit(dosed), history, (*implausible, *left_out)
+        time_s, mg_dl, boluses, meals, dosed, _habit(dosed), history, (*implausible, *left_out), notes
     )
-
-
-def local_time(history: History, time_s: float) -> datetime:
-    return datetime.fromtimestamp(time_s, timezone(timedelta(seconds=history.utc_offset_s(time_s))))
 
 
 def during(history: History, start_s: float, end_s: float) -> History:
@@ -142,7 +141,7 @@ def _plausible_events(history: History) -> tuple[tuple[Dose, ...], tuple[Meal, .
         tuple(bolus for bolus in history.boluses if 0 < bolus.units <= most_u),
         tuple(filter(is_plausible, history.meals)),
         [
-            f"An implausible {what} at {local_time(history, at_s):%Y-%m-%d %H:%M}."
+            f"An implausible {what} at {history.local_time(at_s):%Y-%m-%d %H:%M}."
             for at_s, what in sorted(odd)
         ],
     )
@@ -161,13 +160,15 @@ def _sittings(meals: Sequence[Meal]) -> list[Meal]:
     return sittings
 
 
-def _dosed_meals(meals: Sequence[Meal], boluses: Sequence[Dose], history: History) -> tuple[DosedMeal, ...]:
+def _dosed_meals(
+    meals: Sequence[Meal], boluses: Sequence[Dose], history: History, ahead_s: float = MEAL_BOLUS_S
+) -> tuple[DosedMeal, ...]:
     sittings = _sittings(meals)
     times_s = [-math.inf, *(meal.time_s for meal in sittings), math.inf]
     dosed = []
     for before_s, meal, after_s in zip(times_s, sittings, times_s[2:], strict=False):
         # A bolus between two meals belongs to the nearer alone.
-        from_s = max(meal.time_s - MEAL_BOLUS_S, math.nextafter((before_s + meal.time_s) / 2, math.inf))
+        from_s = max(meal.time_s - ahead_s, math.nextafter((before_s + meal.time_s) / 2, math.inf))
         own = between(boluses, from_s, min(meal.time_s + MEAL_BOLUS_S, (meal.time_s + after_s) / 2))
         if own and is_plausible(meal) and (meal.carbs_g is None or meal.carbs_g >= MIN_MEAL_G):
             slot = slot_at(meal.time_s, history.utc_offset_s(meal.time_s))
@@ -176,10 +177,20 @@ def _dosed_meals(meals: Sequence[Meal], boluses: Sequence[Dose], history: Histor
     return tuple(dosed)
 
 
-def _meals_from_boluses(boluses: Sequence[Dose]) -> tuple[Meal, ...]:
-    """Where no food is logged, all but the small boluses, which are corrections, mark the meals."""
-    least_u = float(np.quantile([bolus.units for bolus in boluses] or [0.0], 0.9)) / 3
-    return tuple(_sittings([Meal(bolus.time_s, None) for bolus in boluses if bolus.units >= least_u]))
+def _least_meal_bolus_u(boluses: Sequence[Dose]) -> float:
+    """A third of a large bolus. A loop gives so many small ones that "large" must go by insulin as well."""
+    units = np.sort([bolus.units for bolus in boluses])
+    by_insulin_u = units[np.searchsorted(units.cumsum(), 0.75 * units.sum())]
+    return float(max(np.quantile(units, 0.9), by_insulin_u)) / 3
+
+
+def _say_boluses_mark_meals(logged: int, marked: int, least_u: float, boluses: Sequence[Dose]) -> str:
+    small = sum(bolus.units < least_u for bolus in boluses)
+    return (
+        f"Too few meals are logged with a bolus ({logged} are logged at all), so boluses of {least_u:.1f} U or "
+        f"more are taken for meals. That gives {marked}, and some of them may be corrections. "
+        f"The {small} smaller boluses are taken for corrections or a loop's automatic boluses."
+    )
 
 
 def _traced(meals: Sequence[DosedMeal], time_s: Array, mg_dl: Array) -> list[DosedMeal]:

@@ -1,64 +1,102 @@
-"""The report of `bolusd advise`: advice beside the doses given, and forecasts over what happened."""
+"""The report of `bolusd advise`: the person's glucose first, then the advice, then the model's evidence."""
 
 from collections import Counter
-from collections.abc import Sequence
-from datetime import date, datetime, time, timedelta
+from collections.abc import Iterator, Sequence
+from datetime import date, timedelta
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import numpy as np
+from statistics import median
 
 from bolusd.daemon.dosing.situation import between
-from bolusd.daemon.dosing.validation import BAND_SD
 from bolusd.daemon.history.records import History
-from bolusd.daemon.learning.advisory import SCORED_MIN, AdvisedMeal
-from bolusd.daemon.learning.cleaning import local_time
-from bolusd.daemon.learning.scoring import rms
-from bolusd.daemon.reports import page
-from bolusd.daemon.units import MG_DL_PER_MMOL_L, glucose_number
-from bolusd.safety.records import HOUR_S
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from bolusd.daemon.learning.advisory import AdvisedMeal, Advisory, Curves, Summary, summarise
+from bolusd.daemon.learning.cleaning import DosedMeal
+from bolusd.daemon.reports import advice_charts, glucose, page
+from bolusd.daemon.reports.metrics import trace_metrics
+from bolusd.daemon.units import glucose_number, glucose_text
+from bolusd.safety.records import HOUR_S, LOW_MARKER_MG_DL, MINUTE_S
 
 NO_OUTCOME = (
     "Advice on past data shows no outcome: nobody took the advised doses, so nothing here says that they "
     "would have been better or safe."
 )
-BLUE, GREY, RED, GREEN = "#1f66b3", "#3c4450", "#c2372b", "#e7f3e7"
-WEEKS_OPEN = 2
+FAILED = (
+    "The model FAILED validation on the days that it learned from, so none of this advice comes from its "
+    "forecast. Each dose is the habitual one, less insulin on board and any negative correction. "
+    "Learn from more days, with --train-days."
+)
+MEALS_OF_THE_DAY = {"Breakfast": range(4, 11), "Lunch": range(11, 16), "Dinner": (*range(16, 24), *range(4))}
+LIKE_DOSE_SHARE = 0.1
+LARGEST_DIFFERENCES = 5
 MOST_WEEKS_DRAWN = 26
-DAY_H = 26  # with room for a late meal's forecast
-MARKED_HOURS = range(0, DAY_H, 3)
 
 
 def write_report(
-    path: Path,
-    history: History,
-    meals: Sequence[AdvisedMeal],
-    findings: Sequence[str],
-    learning: Sequence[str],
-    unit: str,
+    path: Path, advisory: Advisory, curves: Curves | None, learning: Sequence[str], unit: str
 ) -> None:
-    def monday(advised: AdvisedMeal) -> date:
-        day = local_time(history, advised.meal.start_s).date()
-        return day - timedelta(day.weekday())
-
-    parts = [page.paragraph(NO_OUTCOME), page.bullets(findings), _overview(meals, unit)]
-    parts += [page.heading("The model"), page.bullets(learning)]
-    parts += [
-        page.heading("Refusals, reductions and warnings"),
-        _reasons(meals),
+    history, meals, summary = advisory.whole.history, advisory.meals, summarise(advisory.meals)
+    failed = advisory.model.validation.failed
+    parts = [
+        *map(page.warning, warnings(advisory)),
+        page.heading("Time in range"),
+        *_time_in_range(history, unit),
+        page.heading("The pattern at each meal"),
+        page.paragraph("The line is the median, and the bands hold the middle 50% and 90% of the meals."),
+        page.panels(
+            advice_charts.patterns(history, _by_time_of_day(history, advisory.whole.dosed_meals), unit)
+        ),
+        page.heading("The learned curves"),
+        *([page.warning("Do not rely on these curves: the model failed validation.")] if failed else []),
+        page.panels(advice_charts.curves(curves, unit))
+        if curves
+        else page.paragraph("No meal had a forecast."),
+        page.heading("Where the advice differs"),
+        page.paragraph(NO_OUTCOME),
+        page.bullets(dose_findings(advisory, summary)),
+        *_differences(history, meals, unit),
+        page.folded("Refusals, reductions and warnings", [_reasons(meals)]),
+        page.heading("How far the forecast can be trusted"),
+        page.bullets(forecast_findings(summary, failed, unit)),
+        page.panels([advice_charts.errors(meals, unit)] if summary.scored else []),
+        page.folded("How the model was learned", [page.bullets(learning)]),
         page.heading("Meal by meal"),
+        *_weeks(history, meals, unit),
     ]
-    for index, (start, group) in enumerate(groupby(meals, monday)):
-        week = list(group)
-        drawn = [_week(history, week, unit)] if index < MOST_WEEKS_DRAWN else []
-        section = [*drawn, page.table(*meal_table(history, week, unit))]
-        title = f"Week of {start} (meals: {len(week)})"
-        parts += [page.folded(title, section)] if index >= WEEKS_OPEN else [page.heading(title, 3), *section]
     page.write(path, "Advice beside the doses given", parts)
+
+
+def warnings(advisory: Advisory) -> list[str]:
+    """What a reader must know before any figure."""
+    return [*([FAILED] if advisory.model.validation.failed else []), *advisory.whole.notes]
+
+
+def dose_findings(advisory: Advisory, summary: Summary) -> list[str]:
+    lines = [f"Of {summary.meals} later meals with a bolus, {summary.refused} would have had no dose."]
+    if summary.median_dose_ratio is not None:
+        lines.append(f"The median advised dose was {summary.median_dose_ratio:.2f} × the dose given.")
+    if early := sum(advised.worked_out_s < advised.meal.start_s for advised in advisory.meals):
+        lines.append(
+            f"For {early} of them the last reading was over 12 min old, as is usual with a 15-minute sensor. "
+            "They were worked out at the time of that reading. The running daemon would wait for a newer one."
+        )
+    return lines
+
+
+def forecast_findings(summary: Summary, failed: bool, unit: str) -> list[str]:
+    if summary.rmse_mg_dl is None or summary.last_reading_rmse_mg_dl is None:
+        return ["No later meal has CGM readings to check a forecast against."]
+    ratio = "" if summary.rmse_ratio is None else f": a ratio of {summary.rmse_ratio:.2f}"
+    raises = summary.insulin_raises_forecast
+    return [
+        *(["The model FAILED validation, and the figures that follow do not change that."] if failed else []),
+        f"Over the 2 hours after {summary.scored} later meals, the forecast at the dose given erred by "
+        f"{glucose_text(summary.rmse_mg_dl, unit)} (RMSE), and repeating the last reading by "
+        f"{glucose_text(summary.last_reading_rmse_mg_dl, unit)}{ratio}.",
+        f"The 90% band held {summary.band_coverage:.0%} of the readings.",
+        f"More insulin raised the forecast in {raises} meals."
+        if raises
+        else "More insulin never raised the forecast.",
+    ]
 
 
 def meal_table(
@@ -67,7 +105,7 @@ def meal_table(
     header = ["Meal", f"Glucose, {unit}", "Carbs, g", "On board, U", "Given, U", "Advised, U", "Reasons"]
     return header, [
         [
-            f"{local_time(history, advised.meal.start_s):%a %Y-%m-%d %H:%M}",
+            f"{history.local_time(advised.meal.start_s):%a %Y-%m-%d %H:%M}",
             "–" if advised.glucose_mg_dl is None else glucose_number(advised.glucose_mg_dl, unit),
             "–" if advised.meal.carbs_g is None else f"{advised.meal.carbs_g:.0f}",
             f"{advised.decision.verdict.iob_u:.1f}",
@@ -79,8 +117,53 @@ def meal_table(
     ]
 
 
-def _scale(unit: str) -> float:
-    return 1 / MG_DL_PER_MMOL_L if unit == "mmol/L" else 1.0
+def _time_in_range(history: History, unit: str) -> Iterator[page.Html]:
+    start_s, end_s = history.readings[0].time_s, history.readings[-1].time_s
+    if metrics := trace_metrics(history.readings, start_s, end_s + 5 * MINUTE_S):
+        yield from glucose.time_in_range(metrics, unit)
+        days = f"{history.local_time(start_s):%Y-%m-%d} to {history.local_time(end_s):%Y-%m-%d}"
+        yield page.paragraph(
+            f"That is from {days}. The sensor ran for {metrics['present_pct']:.0f}% of that time."
+        )
+        details = page.panels([glucose.daily_profile([history], unit), glucose.metrics_table(metrics, unit)])
+        yield page.folded("The day's profile, and all the consensus metrics", [details])
+
+
+def _by_time_of_day(history: History, meals: Sequence[DosedMeal]) -> dict[str, list[DosedMeal]]:
+    kinds = {
+        name: [meal for meal in meals if history.local_time(meal.time_s).hour in hours]
+        for name, hours in MEALS_OF_THE_DAY.items()
+    }
+    return {name: own for name, own in kinds.items() if own}
+
+
+def _differences(history: History, meals: Sequence[AdvisedMeal], unit: str) -> Iterator[page.Html]:
+    advised_u = {advised.meal: advised.decision.dose_u for advised in meals}
+    lines = []
+    for name, own in _by_time_of_day(history, list(advised_u)).items():
+        shares = [advised_u[meal] / meal.dose_u - 1 for meal in own]
+        lines.append(
+            f"{name}: typically {median(advised_u[meal] for meal in own):.1f} U was advised and "
+            f"{median(meal.dose_u for meal in own):.1f} U given. Of {len(own)} meals, the advice was over a tenth "
+            f"larger for {sum(share > LIKE_DOSE_SHARE for share in shares)} and smaller for "
+            f"{sum(share < -LIKE_DOSE_SHARE for share in shares)}."
+        )
+    yield page.panels([advice_charts.doses(meals), page.bullets(lines)])
+    read = [advised for advised in meals if advised.glucose_mg_dl is not None]
+    read.sort(key=lambda advised: -abs(advised.decision.dose_u - advised.meal.dose_u))
+    header, rows = meal_table(history, read[:LARGEST_DIFFERENCES], unit)
+    for row, advised in zip(rows, read, strict=False):
+        row[0] = f"{history.local_time(advised.meal.start_s):%a %d %b %Y, %H:%M}"
+        row.insert(-1, _what_followed(history, advised.meal, unit))
+    caption = "The largest differences, with the glucose that followed the dose given."
+    if rows:
+        yield page.table([*header[:-1], "Next 4 hours", header[-1]], rows, caption, stacked=True)
+
+
+def _what_followed(history: History, meal: DosedMeal, unit: str) -> str:
+    readings = between(history.readings, meal.start_s, meal.start_s + 4 * HOUR_S)
+    mg_dl = [reading.mg_dl for reading in readings if reading.mg_dl >= LOW_MARKER_MG_DL]
+    return f"{glucose_number(min(mg_dl), unit)} to {glucose_number(max(mg_dl), unit)}" if mg_dl else "–"
 
 
 def _reasons(meals: Sequence[AdvisedMeal]) -> page.Html:
@@ -89,84 +172,17 @@ def _reasons(meals: Sequence[AdvisedMeal]) -> page.Html:
         return page.paragraph("There were none.")
     example = {reason.code: reason.message for reason in reasons}
     counts = Counter(reason.code for reason in reasons).most_common()
-    return page.table(["Code", "Meals", "For example"], [(code, n, example[code]) for code, n in counts])
+    rows = [(code, count, example[code]) for code, count in counts]
+    return page.table(["Code", "Meals", "For example"], rows, stacked=True)
 
 
-def _overview(meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
-    figure = page.new_figure(9, 3.8)
-    doses, errors = figure.subplots(1, 2)
-    given_u, advised_u = np.array([(advised.meal.dose_u, advised.decision.dose_u) for advised in meals]).T
-    for label, chosen, colour in (("advised", advised_u > 0, BLUE), ("refused", advised_u == 0, RED)):
-        doses.scatter(given_u[chosen], advised_u[chosen], s=14, color=colour, alpha=0.5, label=label)
-    doses.axline((0, 0), slope=1, color=GREY, linewidth=0.8, label="the same dose")
-    span_u = np.array([-0.03, 1.05]) * max(given_u.max(), advised_u.max())
-    doses.set(xlabel="Given, U", ylabel="Advised, U", xlim=span_u, ylim=span_u)
-    doses.legend(loc="upper left", frameon=False)
+def _weeks(history: History, meals: Sequence[AdvisedMeal], unit: str) -> Iterator[page.Html]:
+    def monday(advised: AdvisedMeal) -> date:
+        day = history.local_time(advised.meal.start_s).date()
+        return day - timedelta(day.weekday())
 
-    checks = np.vstack([advised.checks for advised in meals])
-    minutes = np.unique(checks[:, 0])
-    for label, column, colour in (("forecast", 1, BLUE), ("repeating the last reading", 3, GREY)):
-        rmse = [rms(checks[checks[:, 0] == minute, column]) * _scale(unit) for minute in minutes]
-        errors.plot(minutes, rmse, "o-", color=colour, label=label)
-    errors.set(xlabel="Minutes after the meal", ylabel=f"RMSE, {unit}", ylim=(0, None), xticks=minutes)
-    errors.legend(loc="lower right", frameon=False)
-    return page.figure(figure, "Each meal's two doses, and the error of the forecast at the dose given.")
-
-
-def _week(history: History, meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
-    days = [list(day) for _, day in groupby(meals, lambda a: local_time(history, a.meal.start_s).date())]
-    height_in = 1.6 * len(days) + 0.6
-    figure = page.new_figure(9, height_in)
-    figure.set_layout_engine("none")  # fixed margins draw several times faster
-    margins = {
-        "left": 0.08,
-        "right": 0.99,
-        "bottom": 0.3 / height_in,
-        "top": 1 - 0.3 / height_in,
-        "hspace": 0.1,
-    }
-    rows = figure.subplots(len(days), squeeze=False, gridspec_kw=margins)[:, 0]
-    for axes, day in zip(rows, days, strict=True):
-        _day(axes, history, day, unit)
-    for axes in {rows[0], rows[-1]}:
-        axes.set_xticks(MARKED_HOURS, [f"{hour % 24:02}:00" for hour in MARKED_HOURS])
-        axes.tick_params("x", labelsize=8, length=0, labeltop=axes is rows[0], labelbottom=axes is rows[-1])
-    return page.figure(
-        figure,
-        f"CGM readings in {unit} (dark), and each meal's forecast with its 90% band (blue), "
-        "at the dose given. Labels: carbohydrate, then given → advised. The target range is green.",
-    )
-
-
-def _day(axes: "Axes", history: History, meals: Sequence[AdvisedMeal], unit: str) -> None:
-    first = local_time(history, meals[0].meal.start_s)
-    midnight_s = datetime.combine(first, time(), first.tzinfo).timestamp()
-    scale = _scale(unit)
-    readings = between(history.readings, midnight_s, midnight_s + DAY_H * HOUR_S)
-    hours = [(reading.time_s - midnight_s) / HOUR_S for reading in readings]
-    axes.axhspan(70 * scale, 180 * scale, color=GREEN)
-    axes.vlines(MARKED_HOURS, 0, 500 * scale, color="#dde2e8", linewidth=0.6)
-    axes.plot(hours, [reading.mg_dl * scale for reading in readings], ".", color=GREY, markersize=2)
-    for index, advised in enumerate(meals):
-        _meal(axes, advised, (advised.meal.start_s - midnight_s) / HOUR_S, scale, line=index % 3)
-    ticks = [70 * scale, 180 * scale, 300 * scale]
-    axes.set(xlim=(0, DAY_H), ylim=(20 * scale, 480 * scale), xticks=[])
-    axes.set_yticks(ticks, [glucose_number(tick / scale, unit) for tick in ticks], fontsize=8)
-    axes.set_ylabel(f"{first:%a %d %b}", fontsize=9)
-
-
-def _meal(axes: "Axes", advised: AdvisedMeal, hour: float, scale: float, line: int) -> None:
-    meal, decision = advised.meal, advised.decision
-    grams = "" if meal.carbs_g is None else f"{meal.carbs_g:.0f} g: "
-    colour = BLUE if decision.dose_u else RED
-    axes.axvline(hour, color=colour, linewidth=0.6)
-    label = f" {grams}{meal.dose_u:.1f} → {decision.dose_u:.1f} U "
-    side = "left" if hour < 22 else "right"
-    backing = {"color": "white", "alpha": 0.8, "pad": 0, "linewidth": 0}
-    axes.text(hour, (440 - 38 * line) * scale, label, color=colour, fontsize=7, ha=side, bbox=backing)
-    if forecast := decision.forecast:
-        points = np.array([forecast.minutes, forecast.mean_mg_dl, forecast.sd_mg_dl])
-        minutes, mean, sd = points[:, points[0] <= SCORED_MIN]
-        low, high = (mean - BAND_SD * sd) * scale, (mean + BAND_SD * sd) * scale
-        axes.fill_between(hour + minutes / 60, low, high, color=BLUE, alpha=0.2, linewidth=0)
-        axes.plot(hour + minutes / 60, mean * scale, color=BLUE, linewidth=1.2)
+    for index, (start, group) in enumerate(groupby(meals, monday)):
+        week = list(group)
+        drawn = [advice_charts.week(history, week, unit)] if index < MOST_WEEKS_DRAWN else []
+        table = page.table(*meal_table(history, week, unit), stacked=True)
+        yield page.folded(f"Week of {start} (meals: {len(week)})", [page.panels([*drawn, table], wide=True)])

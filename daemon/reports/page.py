@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Html = NewType("Html", str)
 
 DOTS_PER_INCH = 130
+PANEL_DOTS_PER_INCH = 190
 NOTICE = "bolusd is research software. It is not a medical device, and is untried on physical devices."
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
@@ -35,6 +36,23 @@ tbody tr:nth-child(even) { background: #f2f5f8 }
 figcaption, footer { color: #525d6b; font-size: 14px; margin: .4rem 0 }
 summary { cursor: pointer; font-weight: 600; margin: .6rem 0 }
 footer { margin-top: 3rem }
+.warning { border-left: .4rem solid #c2372b; background: #fdf0ee; padding: .6rem .9rem; font-weight: 600 }
+.panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)); gap: 0 2rem }
+.panels.wide { grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)) }
+.panels img { width: 100%; max-width: 30rem }
+.bar { display: flex; height: 2rem; border-radius: .3rem; overflow: hidden }
+@media (max-width: 40rem) {
+  body { margin-top: 1rem }
+  h1 { font-size: 1.5rem; line-height: 1.2 }
+  h2 { font-size: 1.25rem }
+  .stacked, .stacked tbody { display: block }
+  .stacked thead, .stacked td:empty { display: none }
+  .stacked tr { display: flex; flex-wrap: wrap; padding: .4rem 0 }
+  .stacked td { padding: 0 .55rem; text-align: left; white-space: normal; overflow-wrap: anywhere }
+  .stacked td::before { content: attr(data-label) ": "; color: #525d6b }
+  .stacked td:first-child { width: 100%; font-weight: 600 }
+  .stacked td:first-child::before { content: none }
+}
 """
 
 
@@ -63,6 +81,27 @@ def new_figure(width_in: float, height_in: float) -> "Figure":
     return Figure(figsize=(width_in, height_in), dpi=DOTS_PER_INCH, layout="constrained")
 
 
+def new_panel(height_in: float = 2.7) -> "Figure":
+    """A figure whose lettering can be read at a phone's width. `panels` sets several side by side."""
+    drawing = new_figure(3.7, height_in)
+    drawing.set_dpi(PANEL_DOTS_PER_INCH)
+    return drawing
+
+
+def panels(parts: Iterable[Html], wide: bool = False) -> Html:
+    return Html(f'<div class="panels{" wide" * wide}">{"".join(parts)}</div>')
+
+
+def warning(text: str) -> Html:
+    return Html(f'<p class="warning">{escape(text)}</p>')
+
+
+def bar(shares: Iterable[tuple[float, str]], label: str) -> Html:
+    """Each share is a percentage and its colour."""
+    parts = (f'<div style="width:{pct:.2f}%;background:{escape(colour)}"></div>' for pct, colour in shares)
+    return Html(f'<div class="bar" role="img" aria-label="{escape(label)}">{"".join(parts)}</div>')
+
+
 def heading(text: str, level: int = 2) -> Html:
     return Html(f"<h{level}>{escape(text)}</h{level}>")
 
@@ -79,16 +118,23 @@ def folded(summary: str, parts: Iterable[Html]) -> Html:
     return Html(f"<details><summary>{escape(summary)}</summary>{''.join(parts)}</details>")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]], caption: str = "") -> Html:
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], caption: str = "", stacked: bool = False
+) -> Html:
+    """On a phone, a `stacked` table shows each row as a few lines, and any other scrolls sideways."""
     cells = [[str(cell) for cell in row] for row in rows]
     classes = ["" if numeric else ' class="words"' for numeric in _numeric_columns(header, cells)]
+
+    if stacked:
+        classes = [f'{kind} data-label="{escape(name)}"' for kind, name in zip(classes, header, strict=True)]
 
     def line(tag: str, row: Sequence[str]) -> str:
         columns = (f"<{tag}{kind}>{escape(cell)}</{tag}>" for kind, cell in zip(classes, row, strict=True))
         return f"<tr>{''.join(columns)}</tr>\n"
 
     body = f"<thead>{line('th', header)}</thead><tbody>{''.join(line('td', row) for row in cells)}</tbody>"
-    return Html(f"<figure>{_caption(caption)}<table>{body}</table></figure>")
+    start = '<table class="stacked">' if stacked else "<table>"
+    return Html(f"<figure>{_caption(caption)}{start}{body}</table></figure>")
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
