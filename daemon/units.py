@@ -1,5 +1,7 @@
 """Glucose in the unit that a person reads. Everywhere else it is mg/dL."""
 
+import re
+
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL
 
 MG_DL, MMOL_L = UNITS = ("mg/dL", "mmol/L")
@@ -12,6 +14,13 @@ def glucose_text(mg_dl: float, unit: str = MG_DL) -> str:
 
 def glucose_number(mg_dl: float, unit: str) -> str:
     return f"{mg_dl / MG_DL_PER_MMOL_L:z.1f}" if unit == MMOL_L else f"{mg_dl:z.0f}"
+
+
+def in_unit(sentence: str, unit: str) -> str:
+    """A message, with each figure such as "54 mg/dL" put in the reader's unit."""
+    if unit == MG_DL:
+        return sentence
+    return re.sub(r"(\d+(?:\.\d+)?) mg/dL", lambda figure: glucose_text(float(figure[1]), unit), sentence)
 
 
 def as_read(mg_dl: float) -> float:

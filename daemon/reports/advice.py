@@ -13,7 +13,7 @@ from bolusd.daemon.learning.advisory import AdvisedMeal, Advisory, Curves, Summa
 from bolusd.daemon.learning.cleaning import DosedMeal
 from bolusd.daemon.reports import advice_charts, glucose, page
 from bolusd.daemon.reports.metrics import trace_metrics
-from bolusd.daemon.units import glucose_number, glucose_text
+from bolusd.daemon.units import glucose_number, glucose_text, in_unit
 from bolusd.safety.records import HOUR_S, LOW_MARKER_MG_DL, MINUTE_S
 
 NO_OUTCOME = (
@@ -54,7 +54,7 @@ def write_report(
         page.paragraph(NO_OUTCOME),
         page.bullets(dose_findings(advisory, summary)),
         *_differences(history, meals, unit),
-        page.folded("Refusals, reductions and warnings", [_reasons(meals)]),
+        page.folded("Refusals, reductions and warnings", [_reasons(meals, unit)]),
         page.heading("How far the forecast can be trusted"),
         page.bullets(forecast_findings(summary, failed, unit)),
         page.panels([advice_charts.errors(meals, unit)] if summary.scored else []),
@@ -125,7 +125,9 @@ def _time_in_range(history: History, unit: str) -> Iterator[page.Html]:
         yield page.paragraph(
             f"That is from {days}. The sensor ran for {metrics['present_pct']:.0f}% of that time."
         )
-        details = page.panels([glucose.daily_profile([history], unit), glucose.metrics_table(metrics, unit)])
+        details = page.panels(
+            [glucose.daily_profile([history], unit), glucose.metrics_table(metrics, unit)], wide=True
+        )
         yield page.folded("The day's profile, and all the consensus metrics", [details])
 
 
@@ -148,14 +150,16 @@ def _differences(history: History, meals: Sequence[AdvisedMeal], unit: str) -> I
             f"larger for {sum(share > LIKE_DOSE_SHARE for share in shares)} and smaller for "
             f"{sum(share < -LIKE_DOSE_SHARE for share in shares)}."
         )
-    yield page.panels([advice_charts.doses(meals), page.bullets(lines)])
-    read = [advised for advised in meals if advised.glucose_mg_dl is not None]
+    yield page.panels([advice_charts.doses(meals), page.bullets(lines)], wide=True)
+    read = [advised for advised in meals if advised.decision.dose_u]
     read.sort(key=lambda advised: -abs(advised.decision.dose_u - advised.meal.dose_u))
     header, rows = meal_table(history, read[:LARGEST_DIFFERENCES], unit)
     for row, advised in zip(rows, read, strict=False):
         row[0] = f"{history.local_time(advised.meal.start_s):%a %d %b %Y, %H:%M}"
         row.insert(-1, _what_followed(history, advised.meal, unit))
-    caption = "The largest differences, with the glucose that followed the dose given."
+    caption = (
+        "The largest differences where a dose was advised, with the glucose that followed the dose given."
+    )
     if rows:
         yield page.table([*header[:-1], "Next 4 hours", header[-1]], rows, caption, stacked=True)
 
@@ -166,11 +170,11 @@ def _what_followed(history: History, meal: DosedMeal, unit: str) -> str:
     return f"{glucose_number(min(mg_dl), unit)} to {glucose_number(max(mg_dl), unit)}" if mg_dl else "–"
 
 
-def _reasons(meals: Sequence[AdvisedMeal]) -> page.Html:
+def _reasons(meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
     reasons = [reason for advised in meals for reason in advised.decision.reasons]
     if not reasons:
         return page.paragraph("There were none.")
-    example = {reason.code: reason.message for reason in reasons}
+    example = {reason.code: in_unit(reason.message, unit) for reason in reasons}
     counts = Counter(reason.code for reason in reasons).most_common()
     rows = [(code, count, example[code]) for code, count in counts]
     return page.table(["Code", "Meals", "For example"], rows, stacked=True)

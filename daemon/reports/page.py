@@ -38,9 +38,11 @@ summary { cursor: pointer; font-weight: 600; margin: .6rem 0 }
 footer { margin-top: 3rem }
 .warning { border-left: .4rem solid #c2372b; background: #fdf0ee; padding: .6rem .9rem; font-weight: 600 }
 .panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)); gap: 0 2rem }
-.panels.wide { grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr)) }
+.panels.wide { display: block }
 .panels img { width: 100%; max-width: 30rem }
 .bar { display: flex; height: 2rem; border-radius: .3rem; overflow: hidden }
+.stacked td:first-child { white-space: nowrap }
+@media (min-width: 60rem) { .panels.wide { display: grid; grid-template-columns: 1fr 2fr } }
 @media (max-width: 40rem) {
   body { margin-top: 1rem }
   h1 { font-size: 1.5rem; line-height: 1.2 }
@@ -89,6 +91,7 @@ def new_panel(height_in: float = 2.7) -> "Figure":
 
 
 def panels(parts: Iterable[Html], wide: bool = False) -> Html:
+    """Side by side where there is room. If `wide`, there are two, and the second needs more of it."""
     return Html(f'<div class="panels{" wide" * wide}">{"".join(parts)}</div>')
 
 

@@ -67,7 +67,7 @@ def _split(cell: str) -> tuple[str, time]:
     except ValueError:
         if not cell.strip():
             raise BadCell("the time is missing") from None
-        if re.fullmatch(r"\d{5}([.,]\d+)?", cell):
+        if re.fullmatch(r"\d{5}([.,]\d+)?( .*)?|.* 0[.,]\d+", cell):
             raise BadCell(
                 "the time is a spreadsheet's day number; format the column as date and time"
             ) from None

@@ -10,8 +10,11 @@ import pytest
 
 from bolusd.daemon.cli import main
 from bolusd.daemon.history.history_file import write_history
-from bolusd.daemon.learning.cleaning import during
-from tests.daemon.dosing.examples import DAY, START_S, week
+from bolusd.daemon.learning.advisory import _advise_on
+from bolusd.daemon.learning.cleaning import clean, during
+from bolusd.safety.records import Dose, Reading
+from tests.daemon.dosing.examples import DAY, LIMITS, START_S, random_walk, trained, week
+from tests.daemon.history.support import at, imported
 
 LATER_MEALS = 5  # of six in the last two days: one had no bolus
 
@@ -69,6 +72,69 @@ def test_the_report_is_one_file_with_every_meal_and_claims_no_outcome(advise, tm
     assert len(re.findall(r"<td[^>]*>\w+ 2026-03-0[78] ", html)) == LATER_MEALS
     assert set(re.findall(r'(?:src|href)="(.{10})', html)) == {"data:image"}
     assert "Glucose, mmol/L" in html
+    assert "mg/dL" not in html
+    assert re.findall("<h2>(.*?)</h2>", html)[:4] == [
+        "Time in range",
+        "The pattern at each meal",
+        "The learned curves",
+        "Where the advice differs",
+    ]
+    assert html.index("RMSE") > html.index("Where the advice differs")
+    in_range = np.mean([70 <= reading.mg_dl <= 180 for reading in week().readings])
+    assert f"for {in_range:.0%} of the time" in html
+    assert re.search("One unit of insulin lowers .*Ten grams of carbohydrate raises", html)
+
+
+def last_reading_before_each_later_meal(age_min):
+    starts_s = [bolus.time_s for bolus in week().boluses if bolus.time_s > START_S + 5 * DAY]
+    kept = [r for r in week().readings if not any(0 <= s - r.time_s <= 60 * age_min + 150 for s in starts_s)]
+    trace = [r.time_s for r in kept], [r.mg_dl for r in kept]
+    last = [Reading(s - 60 * age_min, np.interp(s - 60 * age_min, *trace)) for s in starts_s]
+    return replace(week(), readings=tuple(sorted([*kept, *last], key=lambda reading: reading.time_s)))
+
+
+@pytest.mark.parametrize(("age_min", "code"), [(12, None), (15, "earlier_reading"), (17, "stale_glucose")])
+def test_a_slow_sensors_meal_is_worked_out_at_its_last_reading(advise, age_min, code):
+    history = last_reading_before_each_later_meal(age_min)
+    for meal in advise("--train-days=5", "--method=stepwise", "--json", history=history)["meals"][:2]:
+        codes = {reason["code"] for reason in meal["reasons"]} & {"earlier_reading", "stale_glucose"}
+        early = datetime.fromisoformat(meal["time"]) - datetime.fromisoformat(meal["worked_out_at"])
+        assert codes == {code} - {None}
+        assert (meal["dose_u"] > 0, early.total_seconds()) == (age_min < 17, 900 * (age_min == 15))
+    if age_min == 15:
+        assert "at the time of that reading" in advise("--train-days=5", "--method=stepwise", history=history)
+
+
+def test_insulin_since_a_slow_sensors_last_reading_is_still_on_board():
+    meal = clean(week()).dosed_meals[-1]
+    history = last_reading_before_each_later_meal(15)
+    boluses = sorted([*history.boluses, Dose(meal.start_s - 300, 5)], key=lambda bolus: bolus.time_s)
+    without, after = (
+        _advise_on(meal, each, trained("stepwise"), LIMITS).decision.verdict.iob_u
+        for each in (history, replace(history, boluses=tuple(boluses)))
+    )
+    assert after - without == pytest.approx(5, abs=0.1)
+
+
+def test_a_failed_validation_comes_before_any_figure(advise, tmp_path):
+    flags = ("--train-days=5", "--method=stepwise")
+    text = advise(*flags, "--report=advice.html", history=random_walk())
+    assert text.startswith("The model FAILED validation")
+    assert re.search("FAILED validation.*\nOver the 2 hours", text)
+    assert re.search('</h1>\n<p class="warning">The model FAILED', (tmp_path / "advice.html").read_text())
+    result = advise(*flags, "--json", history=random_walk())
+    assert result["summary"]["validation_passed"] is False
+    assert "FAILED" in result["warnings"][0]
+
+
+def test_a_real_loops_automatic_boluses_are_no_meals(shared, capsys):
+    export = shared / "exports/nightscout/iaps-2026"
+    treatments = json.loads((export / "treatments.json").read_text())
+    by_hand_s = [at(record["created_at"]) for record in treatments if record["eventType"] == "Bolus"]
+    meals = clean(imported(export, zone=None).history, use_carbs=False).dosed_meals
+    assert sum(min(abs(meal.start_s - time_s) for time_s in by_hand_s) > 1 for meal in meals) <= 1
+    assert main(["advise", str(export), "--no-carbs", "--train-days=2.5", "--method=stepwise"]) == 0
+    assert re.search(r"Too few meals .*\(9 are logged.*automatic boluses", capsys.readouterr().out)
 
 
 def test_without_counts_the_advice_sees_none(advise):

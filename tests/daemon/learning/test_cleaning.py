@@ -118,6 +118,16 @@ def test_without_counts_the_larger_boluses_mark_the_meals():
     assert data.habit.g_per_u is None
 
 
+def test_a_loops_many_small_boluses_mark_no_meal_and_start_none():
+    automatic = [
+        Dose(reading.time_s + 1, (0.1, 0.2, 0.5)[n % 3]) for n, reading in enumerate(TIDY.readings[::6])
+    ]
+    data = clean(replace(adding(boluses=automatic), meals=()), use_carbs=False)
+    assert [meal.start_s for meal in data.dosed_meals] == list(MEALS_S)
+    assert f"The {len(automatic)} smaller boluses" in data.notes[0]
+    assert not clean(TIDY, use_carbs=False).notes
+
+
 @pytest.mark.parametrize(("sd", "widening", "coverage"), [(20, 1, 1), (10 / 1.5, 1.5, 0.9), (2.5, 2, 0.59)])
 def test_the_band_is_widened_to_hold_90_percent_but_at_most_twice(sd, widening, coverage):
     errors = np.append(np.random.default_rng(0).normal(0, 10, 20_000), np.nan)
