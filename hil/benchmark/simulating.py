@@ -1,19 +1,26 @@
 """The speed of the virtual patients, beside the simulator that their parameters come from."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from statistics import median
 
 import numpy as np
 
 from bolusd.hil.benchmark.figures import Figure, Series, Target
-from bolusd.hil.benchmark.histories import some_people
+from bolusd.hil.benchmark.histories import SEED, some_people
 from bolusd.hil.benchmark.meters import cpu_ms
 from bolusd.hil.benchmark.peers import Peer, PeerAbsent, peer
 from bolusd.hil.benchmark.plan import Plan
 from bolusd.hil.patients import uva_padova
 from bolusd.hil.patients.body import Array, Bodies, Person
+from bolusd.hil.patients.patient import WEEK_DAYS
 from bolusd.hil.patients.sensor import DAY_MIN, PERIOD_MIN
+from bolusd.hil.study.arms import RESPONSE, Pupil, setup_of
+from bolusd.hil.study.life import Life
+from bolusd.hil.study.product import ByProduct
+from bolusd.hil.study.protocols import EVERYDAY
 
 MEALS_G = {180: 45, 420: 85, 780: 65}  # by minute
 
@@ -40,6 +47,41 @@ def simulator(plan: Plan) -> Iterator[Figure]:
         return
     yield Figure(work, Series("CPU", "ms", ours), Series(other.label, "ms", theirs), target)
     yield Figure(f"Agreement with {other.label} on that day", Series("a patient's widest gap", "mg/dL", gaps))
+
+
+def controller(plan: Plan) -> Iterator[Figure]:
+    """Everyday life with the body, the sensor, the controller and its journal, beside simglucose's bare patient."""
+    people = some_people(plan.sizes.peer_people)
+    start = Life([EVERYDAY.subject(person, SEED) for person in people])
+    start.live(WEEK_DAYS)
+    pupils = [Pupil(one.person, one.chart.history(), True) for one in start.subjects]
+    ways = {
+        "one dose a meal": (RESPONSE, True),
+        "one dose a meal, turning at every reading": (RESPONSE, False),
+    }
+
+    def our_ms(index: int, arm: str, skips: bool) -> float:
+        setup = replace(setup_of(arm, pupils[index]), skips_idle_turns=skips)
+        life = start.branch([(index, partial(ByProduct, setup=setup))])
+        with closing(life.subjects[0].doser):
+            return cpu_ms(partial(life.live, plan.sizes.meal_days)) / plan.sizes.meal_days
+
+    ours = {way: [our_ms(index, *how) for index in range(len(people))] for way, how in ways.items()}
+    theirs, why_not = None, None
+    try:
+        with peer(plan, "simglucose") as other:
+            theirs = Series(other.label, "ms", [_peer_ms(other, person) for person in people])
+    except PeerAbsent as absent:
+        why_not = str(absent)
+    for way, times_ms in ours.items():
+        work = f"A patient-day through the controller, {way}"
+        yield Figure(work, Series("CPU", "ms", times_ms), theirs, Target(25, 60, True), absent=why_not)
+
+
+def _peer_ms(other: Peer, person: Person) -> float:
+    start_ms = other.cpu_ms()
+    _peer_day(other, person)
+    return other.cpu_ms() - start_ms
 
 
 def _day(people: Sequence[Person]) -> Array:

@@ -25,6 +25,7 @@ ROWS: dict[str, tuple[Callable[[Plan], Iterator[Figure]], str]] = {
     "recommend": (offline.recommend, "the whole `bolusd recommend`, beside importing NumPy"),
     "daemon": (footprint.footprint, "the running daemon's memory and idle CPU share"),
     "simulator": (simulating.simulator, "a patient-day, beside simglucose"),
+    "controller": (simulating.controller, "a patient-day through the real controller, beside simglucose"),
     "training": (offline.training, "training on 90 days, beside 9"),
     "import": (offline.importing, "importing 900 days, beside 90"),
     "growth": (growth.growth, "memory, open files and decision time over 90 days"),

@@ -37,7 +37,7 @@ def read_table(
             raise error.at(name, line) from None
         alignment = Alignment(name, separator, len(header), range(len(header)))
         for line, cells in rows:
-            if cells != header and not cells[0].startswith("#"):
+            if cells != header and not cells[0].startswith(("#", "```")):
                 fitted = zip(columns, alignment.fit(line, cells), strict=False)
                 yield line, {column: cell for column, cell in fitted if column}
         alignment.close()

@@ -1,0 +1,1 @@
+"""A researcher's own dosing function, which runs in a process of its own."""
