@@ -62,7 +62,7 @@ class SerialStand:
         speed: float = 1,
     ) -> None:
         self._lock = threading.Lock()
-        self._receiver, self._stick = DexcomReceiver(clock), MedtronicEmulator(pump, clock)
+        self._receiver, self.stick = DexcomReceiver(clock), MedtronicEmulator(pump, clock)
         self._cgm_faults: dict[CgmFault, None] = {}
 
         def cable(emulator: Emulator, baud: int, port: str | None, name: str) -> Cable:
@@ -73,7 +73,7 @@ class SerialStand:
         try:
             self._cables = [
                 stack.enter_context(cable(self._receiver, CGM_BAUD, cgm_port, "cgm")),
-                stack.enter_context(cable(self._stick, PUMP_BAUD, pump_port, "pump")),
+                stack.enter_context(cable(self.stick, PUMP_BAUD, pump_port, "pump")),
             ]
         except DeviceError as error:
             raise BadInput(str(error)) from None
@@ -85,12 +85,12 @@ class SerialStand:
     def show(self, readings: Sequence[Reading]) -> None:
         with self._lock:
             for reading in readings:
-                self._receiver.record(reading.time_s, reading.mg_dl)
+                self._receiver.record(reading.time_s, reading.mg_dl, noisy=reading.noisy)
 
     def arm(self, fault: str) -> None:
         with self._lock:
             if fault not in set(CgmFault):
-                self._stick.arm(fault, 1 if is_occasional(fault) else math.inf)
+                self.stick.arm(fault, 1 if is_occasional(fault) else math.inf)
                 return
             # Afresh, or faults would pile up while no daemon reads; apart, so that a retry can succeed.
             self._cgm_faults[CgmFault(fault)] = None

@@ -73,10 +73,6 @@ def journal(plan: Plan) -> Iterator[Figure]:
     with life(plan.folder / "short", round(time.time()) - count * DAY_S) as lived:
         days = [lived.live_day() for _ in range(count)]
     yield Figure("The journal's growth", Series("a day", "kB", [day.journal_bytes / 1e3 for day in days]))
-    if any(written_mb := [day.written_bytes / 1e6 for day in days]):
-        yield Figure("Written to disk", Series("a day", "MB", written_mb))
-    else:
-        yield Figure("Written to disk", None, absent=f"Linux counts no writes in {plan.folder}. See --dir.")
 
     long = shutil.copytree(lived.config.parent, plan.folder / "long") / lived.config.name
     lengthen(load_settings(long).journal, copies, count * DAY_S)

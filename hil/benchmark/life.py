@@ -1,7 +1,8 @@
 """A virtual adult's days on a daemon in simulated time. The devices stay in this process, and out of its figures."""
 
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,20 +11,19 @@ from typing import Any
 import numpy as np
 
 from bolusd.daemon.client import ask
-from bolusd.daemon.dosing.model import save_model
 from bolusd.daemon.errors import Failure
-from bolusd.daemon.learning.train import train
+from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.loop.journal.entries import Relearned
 from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.settings import load_settings
 from bolusd.hil.bench.day import SPEED
-from bolusd.hil.bench.folder import MODEL, write_settings
+from bolusd.hil.bench.folder import HISTORY, MODEL, write_settings
 from bolusd.hil.bench.stands import SerialStand
 from bolusd.hil.bench.wearer import Wearer, fasting_adult
 from bolusd.hil.benchmark import stepped
 from bolusd.hil.benchmark.footprint import add_scheduler
 from bolusd.hil.benchmark.meters import open_files, process_cpu_ms, resident_mib, written_bytes
-from bolusd.hil.benchmark.processes import running
+from bolusd.hil.benchmark.processes import BOLUSD, run_cpu_ms, running
 from bolusd.hil.clock import VirtualClock
 from bolusd.hil.patients.sensor import DAY_MIN, PERIOD_MIN
 from bolusd.safety.records import MINUTE_S
@@ -40,16 +40,21 @@ class Day:
     written_bytes: int
     journal_bytes: int  # added
     decisions_ms: list[float]
+    packets: int  # on the air
 
 
 class Life:
-    def __init__(self, stack: ExitStack, folder: Path, start_s: float) -> None:
+    def __init__(self, stack: ExitStack, folder: Path, start_s: float, python: Path | None) -> None:
+        """With `python`, the daemon and its model are those of the bolusd that is installed there."""
         folder.mkdir()
+        self._python = python or sys.executable
         self._clock, self._rng = VirtualClock(start_s), np.random.default_rng(0)
         self._wearer = Wearer(fasting_adult(start_s), self._clock)
         self._stand = SerialStand(stack, folder, self._wearer.pump, self._clock, speed=SPEED)
         self._stand.show(self._wearer.live())
-        save_model(train(self._wearer.patient.history()), folder / MODEL)
+        self.stick = self._stand.stick
+        write_history(self._wearer.patient.history(), folder / HISTORY)
+        run_cpu_ms(*BOLUSD, "train", folder / HISTORY, "--out", folder / MODEL, python=self._python)
         self.config = write_settings(folder, self._wearer, self._stand.tables, portable=True)
         add_scheduler(self.config)
         self.settings = load_settings(self.config)
@@ -57,27 +62,29 @@ class Life:
             self._start(trial)
         self._start(stack)
 
-    def live_day(self, turn_min: int = PERIOD_MIN) -> Day:
-        """Three meals, and a new reservoir. With turns further apart than readings, the drivers backfill."""
+    def live_day(self, turn_min: int = PERIOD_MIN, meals_g: Mapping[int, int] = MEALS_G) -> Day:
+        """It begins with a new reservoir. With turns further apart than readings, the drivers backfill."""
         pid, journal = self._daemon.pid, self.settings.journal
-        written, size = written_bytes(pid), journal.stat().st_size
+        written, size, packets = written_bytes(pid), journal.stat().st_size, self.stick.packets
         self._status()  # early, so that its connection is long closed when the files are counted
         decisions_ms = []
-        for minute in range(PERIOD_MIN, DAY_MIN + 1, PERIOD_MIN):
+        for minute in range(1, DAY_MIN + 1):
             self._clock.advance(MINUTE_S)
-            if minute == PERIOD_MIN:  # between two reads of the pump
+            if minute == 1:
                 self._wearer.pump.rewind()
                 self._wearer.pump.prime(PRIME_MU)
-            self._clock.advance((PERIOD_MIN - 1) * MINUTE_S)
-            self._stand.show(self._wearer.live())
+            if minute % PERIOD_MIN == 0:
+                self._stand.show(self._wearer.live())
             if minute % turn_min == 0:
                 self._turn()
-            if minute in MEALS_G:
-                decisions_ms += self._meal(round(self._rng.normal(MEALS_G[minute], MEAL_SD_G)))
-        if not decisions_ms:
+            if minute in meals_g:
+                decisions_ms += self._meal(round(self._rng.normal(meals_g[minute], MEAL_SD_G)))
+        if meals_g and not decisions_ms:
             raise Failure(f"the benchmark's daemon dosed no meal all day: {self._status()['blocks']}")
         written, size = written_bytes(pid) - written, journal.stat().st_size - size
-        return Day(resident_mib(pid), open_files(pid), written, size, decisions_ms)
+        return Day(
+            resident_mib(pid), open_files(pid), written, size, decisions_ms, self.stick.packets - packets
+        )
 
     def relearn(self) -> None:
         """The clock stands still until the child process has ended."""
@@ -95,7 +102,9 @@ class Life:
 
     def _start(self, stack: ExitStack) -> None:
         words = ("-m", stepped.__name__, self.config, self._clock.now_s())
-        self._daemon = stack.enter_context(running(self.config.with_name("daemon.log"), *words))
+        self._daemon = stack.enter_context(
+            running(self.config.with_name("daemon.log"), *words, python=self._python)
+        )
         self._daemon.hear()
         self._turn()
 
@@ -122,6 +131,6 @@ class Life:
 
 
 @contextmanager
-def life(folder: Path, start_s: float) -> Iterator[Life]:
+def life(folder: Path, start_s: float, python: Path | None = None) -> Iterator[Life]:
     with ExitStack() as stack:
-        yield Life(stack, folder, start_s)
+        yield Life(stack, folder, start_s, python)

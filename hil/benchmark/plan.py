@@ -13,10 +13,11 @@ class Sizes:
     peer_people: int = 6  # simglucose takes them one by one, so a few show its pace
     training_days: tuple[int, int] = (9, 90)
     import_days: tuple[int, int] = (90, 900)
-    idle_s: float = 180  # the slowest of the daemon's cycles, which is reading the pump
+    idle_s: float = 180
     growth_days: int = 90
     week_days: int = 7
     journal_copies: int = 52
+    wear_turn_min: int = 1  # the daemon's polls all fall on whole minutes
 
 
 QUICK = Sizes(
@@ -31,6 +32,7 @@ QUICK = Sizes(
     growth_days=4,
     week_days=2,
     journal_copies=4,
+    wear_turn_min=15,
 )
 
 
@@ -39,3 +41,4 @@ class Plan:
     sizes: Sizes
     folder: Path  # empty, and the row's own
     peers: Path  # the Python that may have them
+    release: Path | None = None  # a Python that has an earlier bolusd

@@ -63,10 +63,10 @@ def running(log: Path, *words: object, python: Path | str = sys.executable) -> I
         popen.wait()
 
 
-def run_cpu_ms(*words: object) -> float:
+def run_cpu_ms(*words: object, python: Path | str = sys.executable) -> float:
     """The CPU time of one whole run of Python."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = [sys.executable, *map(str, words)]
+    command = [str(python), *map(str, words)]
     done = subprocess.run(command, capture_output=True, text=True)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     if done.returncode:

@@ -12,6 +12,7 @@ from bolusd.daemon.loop.process.inbox import Inbox
 from bolusd.daemon.loop.process.relearning import Relearner
 from bolusd.daemon.loop.process.service import Service
 from bolusd.daemon.settings import load_settings
+from bolusd.drivers.medtronic import pump
 from bolusd.hil.clock import VirtualClock
 
 TICK, REQUEST, RELEARN = "tick", "request", "relearn"
@@ -36,5 +37,6 @@ class SteppedService(Service):
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it stops in good order when its input ends
+    pump.ESCAPE_PAUSE_S = 0  # it would pass in real time
     logging.basicConfig(level=logging.INFO)
     SteppedService(load_settings(Path(sys.argv[1])), VirtualClock(float(sys.argv[2])), Inbox()).open_and_run()

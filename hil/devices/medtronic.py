@@ -42,7 +42,7 @@ FOREIGN_ACK = encode_packet(Packet("999999", Command.ACK))
 
 
 class MedtronicEmulator:
-    """The stick is the one for USB, which has quirks that a board on a UART lacks.
+    """While `is_usb`, the stick has the quirks of the one for USB, which a board on a UART lacks.
 
     `first_step_s` is how long the pump waits between a command's two steps; None needs no first.
     """
@@ -56,6 +56,7 @@ class MedtronicEmulator:
         region: str = "us",
         first_step_s: float | None = None,
     ) -> None:
+        self.is_usb = True
         self.packets = 0  # how many were put on the air, every copy counted, whatever became of them
         self.dose_packets = 0
         self._pump, self._clock, self._region = pump, clock, region
@@ -105,7 +106,9 @@ class MedtronicEmulator:
             and self._armed.strikes(PumpFault.PORT_CLOSED)
         ):
             data = data[: len(data) // 2]
-        self._input += data.replace(b"\xff", b"")  # its USB code takes that byte to mean "no byte yet"
+        self._input += (
+            data.replace(b"\xff", b"") if self.is_usb else data
+        )  # its USB code's word for "no byte"
         bursts: list[Burst] = []
         while request := self._take_request():
             if bursts and (interrupted := bursts[-1].interrupted):  # any byte ends a listen
@@ -146,7 +149,7 @@ class MedtronicEmulator:
             case Opcode.RESET:
                 self._registers = self._default_registers()
                 self._input.clear()
-                return Burst(b"", absent_s=RESTART_S)
+                return Burst(b"", absent_s=RESTART_S * self.is_usb)
         return None
 
     def _send_and_listen(self, arguments: bytes) -> Burst:

@@ -92,8 +92,11 @@ def check_pump(folder: Path, model: str, steps: tuple[StepBand, ...]) -> str:
     expect("boluses given", [b.delivered_mu for b in boluses if b.source is Source.REMOTE], [DOSE_MU])
     expect("history", seen["boluses"], [[_iso(b.pump_time_s), b.delivered_mu / MU_PER_U] for b in boluses])
     expect("settings", [seen[key] for key in ("model", "max_bolus_u", "reservoir_u")], [model, 12, 150])
+    expect("battery", seen["battery_v"], pump.battery_v)
+    expect("temporary rates", seen["temp_basals"], [[0, 30], [0, 0]])
+    expect("stops", [(rate.u_per_h, rate.ended_by) for rate in pump.temp_rates()], [(0, Source.REMOTE)])
     expect("the clock was read during the run", _iso(began_s) <= seen["clock"] <= _iso(clock.now_s()), True)
-    return f"mmeowlink with decocare woke a {model}, gave one bolus and read {len(boluses)} from history"
+    return f"mmeowlink with decocare woke a {model}, stopped its basal, gave one bolus and read {len(boluses)} back"
 
 
 def _iso(pump_time_s: float) -> str:
