@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bolusd.daemon.cli.common import add_json
 from bolusd.daemon.errors import BadInput
-from bolusd.hil.benchmark import deciding, footprint, growth, offline, simulating
+from bolusd.hil.benchmark import deciding, footprint, growth, offline, simulating, wear
 from bolusd.hil.benchmark.figures import Figure
 from bolusd.hil.benchmark.meters import machine
 from bolusd.hil.benchmark.plan import QUICK, Plan, Sizes
@@ -29,7 +29,8 @@ ROWS: dict[str, tuple[Callable[[Plan], Iterator[Figure]], str]] = {
     "training": (offline.training, "training on 90 days, beside 9"),
     "import": (offline.importing, "importing 900 days, beside 90"),
     "growth": (growth.growth, "memory, open files and decision time over 90 days"),
-    "journal": (growth.journal, "disk writes; start-up and status on a year's journal"),
+    "journal": (growth.journal, "the journal's growth; start-up and status on a year's journal"),
+    "wear": (wear.wear, "a day's radio packets and disk writes, beside an earlier release"),
 }
 
 
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PYTHON",
         help="a Python that has scikit-optimize and simglucose (default this one)",
     )
+    add("--release", metavar="PYTHON", help="a Python that has an earlier bolusd, for the row wear")
     add(
         "--dir",
         type=Path,
@@ -58,6 +60,10 @@ def run(args: argparse.Namespace) -> None:
         raise BadInput(f"there is no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
     if (peers := shutil.which(args.peers)) is None:
         raise BadInput(f"--peers: {args.peers} is not a program; name a Python, such as peers/bin/python")
+    if (release := args.release and shutil.which(args.release)) is None and args.release:
+        raise BadInput(
+            f"--release: {args.release} is not a program; name a Python that has an earlier bolusd"
+        )
     if not (args.dir.is_dir() and os.access(args.dir, os.W_OK)):
         raise BadInput(f"--dir: {args.dir} is not a folder that this user can write in")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the child processes are stopped too
@@ -69,7 +75,10 @@ def run(args: argparse.Namespace) -> None:
         for name in dict.fromkeys(args.rows or ROWS):
             print(f"Measuring {name}.", file=sys.stderr)
             (folder := Path(work, name)).mkdir()
-            for figure in ROWS[name][0](Plan(QUICK if args.quick else Sizes(), folder, Path(peers))):
+            plan = Plan(
+                QUICK if args.quick else Sizes(), folder, Path(peers), Path(release) if release else None
+            )
+            for figure in ROWS[name][0](plan):
                 figures.append({"row": name, **figure.to_json()})
                 if not args.json:
                     print(f"\n{figure}", flush=True)
