@@ -113,6 +113,8 @@ class Settings:
     basal_u_per_h: Daily | None = None
     low_reservoir_u: float = 20.0
     remote_meals: bool = False
+    follow_up: bool = False
+    low_guard: bool = False
     calculator: CalculatorSettings | None = None
     mqtt: BrokerSettings | None = None
     meals: tuple[ScheduledMeal, ...] = ()
@@ -139,10 +141,18 @@ class Settings:
             raise ValueError("low_reservoir_u must be from 0 to 100")
         if self.mqtt is None and (self.remote_meals or "mqtt" in (self.cgm.transport, self.pump.transport)):
             raise ValueError("mqtt is missing: the mqtt transport and remote_meals need that table")
+        if self.follow_up and self.calculator is None:
+            raise ValueError(
+                "follow_up needs the [calculator] table, whose correction factor limits each dose"
+            )
         if len({meal.name for meal in self.meals}) < len(self.meals):
             raise ValueError("meals must each have a name of their own")
         if not all(0 <= (meal.carbs_g or 0) <= self.limits.max_carbs_g for meal in self.meals):
             raise ValueError(f"meals: carbs_g must be from 0 to {self.limits.max_carbs_g:g}")
+
+    @property
+    def guards_lows(self) -> bool:
+        return self.low_guard and self.mode != "advise"
 
     @property
     def zone(self) -> ZoneInfo:

@@ -1,7 +1,6 @@
 """The daemon's controller and journal in this process, turned by the caller. Every bench builds it here."""
 
 from bolusd.daemon.dosing.model import Model
-from bolusd.daemon.loop.controller.alarms import update_alarms
 from bolusd.daemon.loop.controller.controller import Controller
 from bolusd.daemon.loop.controller.requests import Request, carry_out
 from bolusd.daemon.loop.controller.views import Json, View
@@ -25,9 +24,7 @@ class SteppedDaemon:
     ) -> None:
         """`journal` and `model` stand in for the files that the settings name."""
         self.journal = journal or Journal(settings.journal, create=True, keeping=Keeping.UNSYNCED)
-        self.controller = Controller(settings, self.journal, cgm, pump, clock)
-        if model:
-            self.controller.use_model(model)
+        self.controller = Controller(settings, self.journal, cgm, pump, clock, model)
 
     def turn(self) -> None:
         self.controller.tick()
@@ -40,7 +37,7 @@ class SteppedDaemon:
         if request.command == "recent":
             return View.of(controller).recent()
         answer = carry_out(request, controller)
-        update_alarms(controller.settings, controller.recorder, controller.monitor)
+        controller.update_alarms()
         return answer
 
     def close(self) -> None:

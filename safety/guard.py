@@ -48,12 +48,12 @@ def calls_for_an_end(trace: Trace) -> bool:
     return trace.newest.mg_dl >= fixed.GUARD_AHEAD_MG_DL and (trace.trend_mg_dl_per_min or 0) > 0
 
 
-def our_running_stop(rig: Rig) -> TempBasal | None:
-    """The pump's temporary rate, if it is one that the guard set."""
+def running_stop(rig: Rig, now_s: float) -> TempBasal | None:
+    """The pump's temporary rate, if it is one that the guard set and it has not run out."""
     temp = rig.pump and rig.pump.running_temp
-    if temp and not temp.amount and any(abs(stop.end_s - temp.end_s) <= SAME_END_S for stop in rig.stops):
-        return temp
-    return None
+    if not temp or temp.amount or temp.end_s <= now_s:
+        return None
+    return temp if any(abs(stop.end_s - temp.end_s) <= SAME_END_S for stop in rig.stops) else None
 
 
 def is_spent(rig: Rig, now_s: float) -> bool:
@@ -80,7 +80,7 @@ def approve_basal(
     findings = {
         Rule.GUARD_UNSUPPORTED: not rig.pump.can_withhold,
         Rule.GUARD_NOT_NEEDED: not (calls_for_a_stop(trace, limits) if stop else calls_for_an_end(trace)),
-        Rule.GUARD_LEAVES_ALONE: rig.pump.running_temp if stop else not our_running_stop(rig),
+        Rule.GUARD_LEAVES_ALONE: rig.pump.running_temp if stop else not running_stop(rig, now_s),
         Rule.GUARD_SPENT: stop and is_spent(rig, now_s),
     }
     refusals += [rule.reason() for rule, found in findings.items() if found]

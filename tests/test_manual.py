@@ -9,7 +9,7 @@ import pytest
 
 from bolusd.daemon import cli
 from bolusd.daemon.history.history_file import write_history
-from bolusd.daemon.loop.controller.alarms import ALARM_OF_REASON
+from bolusd.daemon.loop.controller.alarm_causes import ALARM_OF_REASON
 from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.hil import cli as hil_cli
 from bolusd.hil.patients.patient import collection_week

@@ -18,6 +18,7 @@ from bolusd.daemon.settings import load_settings
 from tests.daemon.loop.rig import NOON_S, Rig, codes
 
 FIXTURES = Path(__file__).parent / "fixtures"
+NEW_IN_FORMAT_2 = {"Retracted", "MealChanged", "BasalCommanded", "BasalReadBack"}
 
 
 def holds(stored, loaded):
@@ -44,7 +45,7 @@ def test_settings_open_whole():
 
 def test_a_journal_with_every_kind_of_entry_opens_whole(journal):
     rows = list(journal.rows())
-    assert {row.kind for row in rows} == KINDS.keys()
+    assert {row.kind for row in rows} == KINDS.keys() - NEW_IN_FORMAT_2
     assert all(holds(json.loads(row.body), to_plain(row.entry())) for row in rows)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from bolusd.daemon.dosing.decide import decide
+from bolusd.daemon.dosing.decide import decide, decide_follow_up
 from bolusd.daemon.dosing.method import Forecast
 from bolusd.daemon.dosing.model import Model, parse_model
 from bolusd.daemon.errors import BadInput
@@ -12,16 +12,19 @@ from bolusd.daemon.loop.controller.methods import method_of
 from bolusd.daemon.loop.journal.entries import (
     VERSION,
     Attempt,
+    BasalCommanded,
     Confirmed,
     Decided,
     Entry,
     ModelStored,
+    Source,
     Started,
     Status,
 )
 from bolusd.daemon.loop.journal.store import Journal, Row
 from bolusd.safety.delivery import Stage
 from bolusd.safety.gate import Verdict, approve
+from bolusd.safety.guard import approve_basal
 from bolusd.safety.records import MU_PER_U
 
 # Processors differ near the 14th digit. A dose has no tolerance.
@@ -122,15 +125,23 @@ class _Checker:
                 yield from self._confirmation(entry)
             case Attempt():
                 yield from self._attempt(entry)
+            case BasalCommanded():
+                refusals, _ = approve_basal(entry.id, entry.stop, entry.snapshot, entry.limits)
+                found = [f"the low guard's command {entry.id} is refused: {r.code}" for r in refusals]
+                yield from self._if_this_version(entry.id, found)
 
     def _decision(self, stored: Decided) -> Iterator[str]:
         if stored.status is Status.PROPOSED:
             self._proposed_mu[stored.id] = stored.verdict.dose_mu
         if stored.version != self._version:
             yield f"decision {stored.id} names another version than the daemon that wrote it"
-        again = decide(
-            stored.situation, method_of(self._model(stored.model_checksum), stored.ratios), stored.limits
-        )
+        method = method_of(self._model(stored.model_checksum), stored.ratios)
+        if stored.source is Source.FOLLOW_UP and stored.ratios:
+            again = decide_follow_up(
+                stored.situation, method, stored.limits, stored.ratios.correction_mg_dl_per_u
+            )
+        else:
+            again = decide(stored.situation, method, stored.limits)
         name = f"decision {stored.id} (by bolusd {stored.version})"
         found = list(_compare(name, stored.verdict, again.verdict))
         if not _same_forecast(stored.forecast, again.forecast):
@@ -140,7 +151,8 @@ class _Checker:
     def _confirmation(self, stored: Confirmed) -> Iterator[str]:
         proposal = stored.proposal
         self._approved_mu[proposal.id] = stored.verdict.dose_mu
-        if self._proposed_mu.get(proposal.id) != proposal.dose_mu:
+        proposed_mu = self._proposed_mu.get(proposal.id, 0)
+        if not (proposal.dose_mu < proposed_mu if stored.lowered else proposal.dose_mu == proposed_mu):
             yield f"the dose confirmed for {proposal.id} is not the one proposed"
         if stored.verdict.dose_mu > proposal.dose_mu:
             yield f"the confirmation of {proposal.id} approves more than was proposed"

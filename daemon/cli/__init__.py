@@ -19,13 +19,23 @@ COMMANDS = {
         "status", "Show glucose, insulin, the pump and alarms.", "status --config bolusd.toml"
     ),
     "meal": _command("meal", "Announce a meal.", "meal 60 --id lunch-0302 --config bolusd.toml"),
+    "revise": _command(
+        "meal",
+        "Change a meal's grams or time, or ask for the rest of its insulin.",
+        "revise lunch-0302 --carbs 40 --config bolusd.toml",
+    ),
     "confirm": _command("act", "Send a proposed dose to the pump.", "confirm 7-4f2a91 --config bolusd.toml"),
-    "cancel": _command("act", "Withdraw a proposal.", "cancel 7-4f2a91 --config bolusd.toml"),
+    "cancel": _command(
+        "act", "Withdraw a proposal, or a meal that is short.", "cancel 7-4f2a91 --config bolusd.toml"
+    ),
     "pause": _command("act", "Stop all dosing until resumed. Basal goes on.", "pause --config bolusd.toml"),
     "resume": _command("act", "Allow dosing again.", "resume --config bolusd.toml"),
     "log": _command(
-        "act", "Record a pen dose or rescue food. Never doses.", "log --carbs 15 --config bolusd.toml"
+        "act",
+        "Record a pen dose, food, a meter value or a note. Never doses.",
+        "log --carbs 15 --config bolusd.toml",
     ),
+    "retract": _command("act", "Undo a logged entry.", "retract log-12-9c01d3 --config bolusd.toml"),
     "settle": _command(
         "act",
         "Record what the pump's screen shows of a doubtful bolus.",

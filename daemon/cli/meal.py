@@ -1,4 +1,4 @@
-"""`bolusd meal`."""
+"""`bolusd meal` and `bolusd revise`, which both print a decision."""
 
 import argparse
 import shlex
@@ -10,23 +10,40 @@ from bolusd.daemon.client import ask
 from bolusd.daemon.settings import load_settings
 from bolusd.daemon.values import amount
 
+ARGUMENTS = ("id", "carbs_g", "ago_min", "another", "note")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "grams",
-        nargs="?",
-        type=amount,
-        metavar="GRAMS",
-        help="carbohydrate; leave out for a --no-carbs model",
+    add = parser.add_argument
+    if parser.get_default("command") == "revise":
+        add("id", metavar="MEAL_ID", help="as `bolusd meal` or `bolusd status` printed it")
+        add(
+            "--carbs",
+            dest="carbs_g",
+            type=amount,
+            metavar="G",
+            help="the meal's grams in all; 0 if not eaten",
+        )
+    else:
+        add(
+            "carbs_g",
+            nargs="?",
+            type=amount,
+            metavar="GRAMS",
+            help="carbohydrate; leave out for a --no-carbs model",
+        )
+        add("--id", help="a name for this meal; once dosed, it never doses again")
+        add("--another", action="store_true", help="this is more food, and not an earlier meal again")
+        add("--note", default="", help="text to keep with the decision")
+    add(
+        "--ago", dest="ago_min", type=amount, metavar="MINUTES", help="how long ago the meal began, up to 240"
     )
-    parser.add_argument("--id", help="a name for this meal; once dosed, it never doses again")
-    parser.add_argument("--note", default="", help="text to keep with the decision")
     add_config(parser)
     add_json(parser)
 
 
 def request(args: argparse.Namespace) -> dict[str, Any]:
-    return {"command": "meal", "carbs_g": args.grams, "id": args.id, "note": args.note}
+    return {"command": args.command, **{key: getattr(args, key) for key in ARGUMENTS if key in args}}
 
 
 def run(args: argparse.Namespace) -> None:

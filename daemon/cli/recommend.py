@@ -19,8 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", type=Path, required=True, help="a file written by `bolusd train`")
     add("--history", type=Path, required=True, help="a history file, without the meal in question")
-    add("--at", type=moment, required=True, metavar="TIME", help="the meal's time, with its UTC offset")
+    add("--at", type=moment, required=True, metavar="TIME", help="the time of the dose, with its UTC offset")
     add("--carbs", type=number_from(0, BOUNDS["max_carbs_g"][1]), metavar="G", help="the meal's carbohydrate")
+    add(
+        "--ago",
+        type=number_from(0, 240),
+        default=0.0,
+        metavar="MINUTES",
+        help="how long before --at the meal began",
+    )
     add("--dose", type=number_from(0, 100), metavar="U", help="forecast at this dose, not at the allowed one")
     add_decision_arguments(parser)
 
@@ -50,10 +57,12 @@ def run(args: argparse.Namespace) -> None:
     model = load_model(args.model)
     now_s = args.at.timestamp()
     limits = Limits(args.max_bolus, args.max_iob)
-    situation = situation_at(read_history(args.history, now_s), now_s, args.carbs, limits)
+    situation = situation_at(
+        read_history(args.history, now_s), now_s, args.carbs, limits, now_s - 60 * args.ago
+    )
     decision = decide(situation, model.method, limits, args.dose)
     # The same question gets the same ID.
-    question = repr((model.checksum, now_s, args.carbs, decision.verdict))
+    question = repr((model.checksum, now_s, args.carbs, args.ago, decision.verdict))
     name = hashlib.sha256(question.encode()).hexdigest()[:12]
     result = decision_json(decision, name, decision.status)
     show(args, result, decision_text(result, args.show_unit))

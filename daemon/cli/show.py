@@ -4,22 +4,46 @@ from collections.abc import Mapping
 from typing import Any
 
 from bolusd.daemon.dosing.validation import BAND_SD
-from bolusd.daemon.units import as_read, glucose_number
+from bolusd.daemon.units import as_read, glucose_number, glucose_text
 
 SHOWN_MINUTES = (30, 60, 90, 120, 180, 240, 360, 540, 720)
 
 
 def decision_text(decision: Mapping[str, Any], unit: str = "mg/dL") -> str:
     """From the dictionary that `--json` prints."""
-    dose = f"{decision['dose_u']:g} U" if decision["dose_u"] else "no dose"
-    lines = [
-        f"{decision['status'].capitalize()}: {dose}  (decision {decision['id']})",
+    whose = f" for {decision['participant']}" if decision.get("participant") else ""
+    lines = [f"{outcome_text(decision)}{whose}  (decision {decision['id']})"]
+    if decision.get("meal_id"):
+        grams = "uncounted" if decision["carbs_g"] is None else f"{decision['carbs_g']:g} g"
+        lines.append(f"Meal {decision['meal_id']}: {grams} at {decision['meal_time'][11:16]}")
+    if decision["habitual_u"]:
+        lines.append(f"Habitual dose for such a meal: {decision['habitual_u']:g} U")
+    lines += [
         f"Insulin on board, before this dose: {decision['iob_u']:.2f} U",
         *(f"- {reason['message']} [{reason['code']}]" for reason in decision["reasons"]),
     ]
     if decision["forecast"]:
         lines += ["", f"Forecast in {unit}, with its 90% band:", *_forecast_lines(decision["forecast"], unit)]
     return "\n".join(lines)
+
+
+def outcome_text(decision: Mapping[str, Any]) -> str:
+    dose_u, delivered_u = decision["dose_u"], decision.get("delivered_u")
+    dose = f"{dose_u:g} U" if dose_u else "no dose"
+    if delivered_u is not None and delivered_u != dose_u:
+        dose = f"{delivered_u:g} of {dose}"
+    return f"{decision['status'].replace('_', ' ').capitalize()}: {dose}"
+
+
+def entry_text(entry: Mapping[str, Any], unit: str) -> str:
+    """What a logged entry holds."""
+    parts = (
+        entry.get("insulin_u") and f"{entry['insulin_u']:g} U",
+        entry.get("carbs_g") and f"{entry['carbs_g']:g} g",
+        entry.get("meter_mg_dl") and f"a meter value of {glucose_text(entry['meter_mg_dl'], unit)}",
+        entry.get("note") and f"the note {entry['note']!r}",
+    )
+    return " and ".join(filter(None, parts))
 
 
 def _forecast_lines(forecast: Mapping[str, Any], unit: str) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bolusd.daemon.cli.common import add_config, add_json, show
+from bolusd.daemon.cli.show import entry_text, outcome_text
 from bolusd.daemon.client import ask
 from bolusd.daemon.settings import load_settings
 from bolusd.daemon.units import glucose_text
@@ -25,6 +26,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _lines(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if status["participant"]:
+        yield "For", status["participant"]
     for alarm in status["alarms"]:
         yield "ALARM", f"{alarm['code']}: {alarm['message']}"
     yield "Glucose", _glucose(status["glucose"], status["units"]) if status["glucose"] else "no reading"
@@ -37,18 +40,35 @@ def _lines(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
     state = "not ready" if not status["ready"] else "blocked" if status["blocks"] else "ready"
     yield "Dosing", f"{state}; mode {status['mode']}, method {status['method']['name']}"
     for block in status["blocks"]:
-        yield "", block["message"]
+        yield "", block["message"] + (f" This ends at {block['until'][11:16]}." if block["until"] else "")
     for alarm in status["acknowledged_alarms"]:
         yield "Seen", f"{alarm['code']}: {alarm['message']}"
+    if forecast := status["forecast"]:
+        ahead = dict(zip(forecast["minutes"], forecast["mean_mg_dl"], strict=True))
+        yield (
+            "Forecast",
+            ", ".join(f"{glucose_text(ahead[m], status['units'])} in {m} min" for m in (30, 60, 120)),
+        )
+    for label, key in (("Follow-up", "follow_up"), ("Low guard", "low_guard")):
+        if status[key]["state"] != "off":
+            yield label, status[key]["message"]
+    for meal in status["meals"]:
+        grams = "uncounted" if meal["carbs_g"] is None else f"{meal['carbs_g']:g} g"
+        state = meal["state"].replace("_", " ")
+        yield "Meal", f"{meal['id']} at {meal['time'][11:16]}: {grams}, has had {meal['had_u']:g} U, {state}"
+    for entry in status["logged"]:
+        retracted = ", retracted" if entry["retracted"] else ""
+        yield (
+            "Logged",
+            f"{entry['id']} at {entry['time'][11:16]}: {entry_text(entry, status['units'])}{retracted}",
+        )
     if meal := status["uncovered_meal"]:
         yield "Uncovered", f"{meal['id']}: the meal at {meal['time'][11:16]}"
     for proposal in status["proposals"]:
-        yield "Waiting", f"{proposal['id']}: {proposal['dose_u']:g} U, until {proposal['expires'][11:19]}"
+        until = "but blocked" if proposal["blocked"] else f"until {proposal['expires'][11:19]}"
+        yield "Waiting", f"{proposal['id']}: {proposal['dose_u']:g} U, {until}"
     if (last := status["last_decision"]) and last not in status["proposals"]:
-        yield (
-            "Last",
-            f"{last['id']} at {last['time'][11:16]}: {last['status'].replace('_', ' ')}, {last['dose_u']:g} U",
-        )
+        yield "Last", f"{last['id']} at {last['time'][11:16]}. {outcome_text(last)}"
 
 
 def _glucose(glucose: dict[str, Any], units: str) -> str:

@@ -76,13 +76,16 @@ def decision_json(decision: Decision, id: str, status: str) -> dict[str, Any]:
         "dose_u": decision.dose_u,
         "iob_u": round(decision.verdict.iob_u, 3),
         "reasons": [{"code": reason.code, "message": reason.message} for reason in decision.reasons],
-        "forecast": forecast
-        and {
-            "minutes": list(forecast.minutes),
-            "mean_mg_dl": [round(as_read(mean), 1) for mean in forecast.mean_mg_dl],
-            "sd_mg_dl": [round(sd, 1) for sd in forecast.sd_mg_dl],
-        },
+        "forecast": forecast and forecast_json(forecast),
         "habitual_u": round(habitual_u, 2) if 0 < habitual_u < math.inf else None,
+    }
+
+
+def forecast_json(forecast: Forecast) -> dict[str, Any]:
+    return {
+        "minutes": list(forecast.minutes),
+        "mean_mg_dl": [round(as_read(mean), 1) for mean in forecast.mean_mg_dl],
+        "sd_mg_dl": [round(sd, 1) for sd in forecast.sd_mg_dl],
     }
 
 

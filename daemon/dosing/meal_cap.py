@@ -5,16 +5,18 @@ from dataclasses import replace
 from itertools import combinations
 
 from bolusd.daemon.dosing.method import MealSoFar, Situation
-from bolusd.safety.facts import MealAccount, Snapshot
+from bolusd.safety.facts import MealAccount, Rig, Snapshot
 from bolusd.safety.glucose import read_trace
 from bolusd.safety.limits import Limits
-from bolusd.safety.records import HOUR_S
+from bolusd.safety.records import HOUR_S, PumpState
 
 # Older food has been absorbed, and no longer moves a dose.
 UNSURE_FOR_S = 12 * HOUR_S
 # Every combination is tried, so any older food than this is lumped together.
 UNSURE_APART = 2
 FEWEST_MEALS = 3
+ON_TIME_S = 30.0
+AMPLE_MU = 1_000_000
 
 
 def on_time_dose_u(
@@ -26,7 +28,7 @@ def on_time_dose_u(
     """
     so_far, now_s = situation.so_far, situation.snapshot.now_s
     times_s = (situation.meal.time_s, *so_far.other_times_s)
-    if so_far.is_as_proposed or (so_far == MealSoFar() and times_s == (now_s,)):
+    if so_far.is_as_proposed or (so_far == MealSoFar() and now_s - times_s[0] < ON_TIME_S):
         return None
     doses_u = []
     for time_s in times_s:  # dating a meal later never raises its cap
@@ -69,13 +71,14 @@ def without_unsure_food(situation: Situation) -> Iterator[Situation]:
 
 
 def _as_it_was(situation: Situation, time_s: float) -> Situation:
-    """At the start of the meal, and without the meal's own insulin."""
+    """At the start of the meal, without the meal's own insulin, and with a pump that holds nothing back."""
     now, had = situation.snapshot, situation.so_far.had
     snapshot = Snapshot(
         time_s,
         tuple(reading for reading in now.readings if reading.time_s <= time_s),
         tuple(bolus for bolus in now.boluses if bolus.time_s <= time_s and bolus not in had),
         tuple(dose for dose in now.extra_basal if dose.time_s <= time_s),
+        rig=Rig(PumpState(time_s, "", AMPLE_MU, AMPLE_MU, now.steps, 0.0)),
         meters=tuple(meter for meter in now.meters if meter.time_s <= time_s),
     )
     return replace(

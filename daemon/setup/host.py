@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bolusd.daemon.daily import iso_time
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.controller.alarms import LOW_DISK_BYTES
+from bolusd.daemon.loop.controller.alarm_causes import LOW_DISK_BYTES
 from bolusd.daemon.loop.controller.methods import starting_model
 from bolusd.daemon.loop.controller.monitor import CLOCK_STEP_S, EARLIEST_REAL_TIME_S
 from bolusd.daemon.loop.journal.store import Journal, JournalDamaged

@@ -8,7 +8,8 @@ from bolusd.safety.records import MINUTE_S
 
 MAX_AHEAD_S = 5 * MINUTE_S
 MAX_ID = 64
-MEAL_KEYS = ("v", "id", "deadline", "carbs_g")
+MEAL_KEYS = ("v", "id", "deadline", "carbs_g", "ago_min", "began", "another")
+MAX_AGO_MIN = 240
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +17,8 @@ class MealMessage:
     id: str
     carbs_g: float | None  # the gate judges it against the limit
     deadline_s: float
+    began_s: float | None = None
+    another: bool = False
 
 
 def encode_meal(meal_id: str, deadline_s: float, carbs_g: float | None) -> bytes:
@@ -27,13 +30,30 @@ def decode_meal(payload: bytes, now_s: float) -> MealMessage:
     # A misspelt `carbs_g` would otherwise turn a snack into an uncounted meal, and get its dose.
     if not fields.values.keys() <= set(MEAL_KEYS):
         raise CodecError(f"the only keys are {', '.join(MEAL_KEYS)}")
-    if isinstance(fields.values.get("deadline"), str):
-        deadline_s = fields.iso_time_s("deadline")
-    else:
-        deadline_s = fields.number("deadline", EARLIEST_S, LATEST_S)
+    deadline_s = _time_s(fields, "deadline")
     if deadline_s < now_s:
         raise CodecError("its deadline has passed")
     if deadline_s > now_s + MAX_AHEAD_S:
         raise CodecError(f"its deadline is over {MAX_AHEAD_S / MINUTE_S:g} min ahead")
     carbs_g = fields.number("carbs_g", 0, 1000) if fields.has("carbs_g") else None
-    return MealMessage(fields.text("id", MAX_ID), carbs_g, deadline_s)
+    another = fields.values.get("another", False)
+    if not isinstance(another, bool):
+        raise CodecError("another must be true or false")
+    return MealMessage(fields.text("id", MAX_ID), carbs_g, deadline_s, _began_s(fields, now_s), another)
+
+
+def _began_s(fields: Fields, now_s: float) -> float | None:
+    if fields.has("ago_min") and fields.has("began"):
+        raise CodecError("give ago_min or began, not both")
+    if fields.has("ago_min"):
+        return now_s - fields.number("ago_min", 0, MAX_AGO_MIN) * MINUTE_S
+    began_s = _time_s(fields, "began") if fields.has("began") else None
+    if began_s is not None and not -MINUTE_S <= now_s - began_s <= MAX_AGO_MIN * MINUTE_S:
+        raise CodecError(f"began must be within the last {MAX_AGO_MIN} min")
+    return began_s
+
+
+def _time_s(fields: Fields, key: str) -> float:
+    if isinstance(fields.values.get(key), str):
+        return fields.iso_time_s(key)
+    return fields.number(key, EARLIEST_S, LATEST_S)

@@ -5,14 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
 
+from bolusd.daemon.dosing.habit import MEAL_BOLUS_S
 from bolusd.daemon.dosing.model import Model
-from bolusd.daemon.dosing.situation import between, in_force, is_plausible, median_basal
+from bolusd.daemon.dosing.situation import WITH_A_MEAL_S, between, in_force, is_plausible, median_basal
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.records import History
 from bolusd.daemon.loop.controller.methods import starting_model
 from bolusd.daemon.loop.controller.requests import Request
 from bolusd.daemon.loop.controller.views import Json
-from bolusd.daemon.loop.journal.entries import Logged
+from bolusd.daemon.loop.journal.entries import Change, Entry, Logged, MealChanged, MealRecord, PumpRead
 from bolusd.daemon.loop.journal.store import Journal, Keeping
 from bolusd.daemon.loop.state.state import LOOK_BACK_S
 from bolusd.daemon.settings import Settings
@@ -20,7 +21,7 @@ from bolusd.hil.clock import VirtualClock
 from bolusd.hil.lockstep.commands import request_of
 from bolusd.hil.lockstep.devices import InstantCgm, InstantPump
 from bolusd.hil.stepped import SteppedDaemon
-from bolusd.safety.records import Reading
+from bolusd.safety.records import MU_PER_U, PumpBolus, Reading
 
 BY = "lockstep"
 
@@ -50,7 +51,7 @@ class Lockstep:
         self.journal = Journal(
             settings.journal, create=True, keeping=Keeping.IN_MEMORY if in_memory else Keeping.UNSYNCED
         )
-        for time_s, entry in _logged(history, start_s, now_s):
+        for time_s, entry in _entries(history, start_s, now_s):
             self.journal.append(time_s, entry)
         self.restart()
 
@@ -105,14 +106,19 @@ class Lockstep:
                 self.controller.scheduled_meal(meal.carbs_g, meal_id)
 
 
-def _logged(history: History, start_s: float, end_s: float) -> Iterator[tuple[float, Logged]]:
-    """The history's boluses and meals, as if each had been logged at its time."""
+def _entries(history: History, start_s: float, end_s: float) -> Iterator[tuple[float, Entry]]:
+    """The history's boluses as an earlier pump's, its dosed meals as announced, and other food as logged."""
     boluses = [bolus for bolus in between(history.boluses, start_s, end_s) if bolus.units > 0]
-    meals = filter(is_plausible, between(history.meals, start_s, end_s))
-    events: list[tuple[float, Logged]] = []
-    for meal in meals:
-        with_it = [bolus for bolus in boluses if bolus.time_s == meal.time_s]
-        boluses = [bolus for bolus in boluses if bolus not in with_it]
-        events.append((meal.time_s, Logged("history", sum(b.units for b in with_it) or None, meal.carbs_g)))
-    events += [(bolus.time_s, Logged("history", bolus.units, None)) for bolus in boluses]
+    events: list[tuple[float, Entry]] = []
+    for number, meal in enumerate(filter(is_plausible, between(history.meals, start_s, end_s)), 1):
+        name = f"history-{number}"
+        if between(boluses, meal.time_s - WITH_A_MEAL_S, meal.time_s + MEAL_BOLUS_S):
+            record = MealRecord.announced(name, name, meal, meal.time_s)
+            events.append((meal.time_s, MealChanged(name, Change.NEW, record, "history")))
+        else:
+            events.append((meal.time_s, Logged("history", None, meal.carbs_g, id=name)))
+    for number, bolus in enumerate(boluses):
+        dose_mu = round(bolus.units * MU_PER_U)
+        given = PumpBolus(str(number), bolus.time_s, dose_mu, dose_mu, bolus.duration_s)
+        events.append((bolus.time_s, PumpRead("history", (given,))))
     yield from sorted(events, key=itemgetter(0))

@@ -5,12 +5,14 @@ from bisect import bisect_left
 from dataclasses import dataclass, replace
 
 from bolusd.daemon.daily import utc_offset_s
-from bolusd.daemon.dosing.method import Situation
+from bolusd.daemon.dosing.method import MealSoFar, Situation
 from bolusd.daemon.dosing.situation import READINGS_S, between
 from bolusd.daemon.loop.controller.basal import Basal
 from bolusd.daemon.loop.controller.reservoir import compare_reservoir, renew_mark
 from bolusd.daemon.loop.journal.entries import CgmRead, ClockStepped, PumpRead
+from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.loop.state.insulin import insulin_given
+from bolusd.daemon.loop.state.intake import Intake
 from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.loop.state.recorder import Recorder
 from bolusd.daemon.loop.state.state import LOOK_BACK_S, SAME_TIME_S
@@ -20,7 +22,7 @@ from bolusd.drivers.device import Cgm, DeviceError, Pump
 from bolusd.safety.delivery import after_pump_read
 from bolusd.safety.gate import Rig, Snapshot
 from bolusd.safety.glucose import is_future
-from bolusd.safety.limits import PUMP_CLOCK_ERROR_S
+from bolusd.safety.limits import GUARD_SPAN_S, PUMP_CLOCK_ERROR_S
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Meal, PumpBolus, PumpState, Reading
 
@@ -72,6 +74,7 @@ class Monitor:
         self._offset_s = clock.now_s() - clock.monotonic_s()
         self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump")
         self.pump_state: PumpState | None = None
+        self._intake: tuple[object, Intake] | None = None
         # A clock that starts behind the journal has stepped back. Assuming no time passed keeps all insulin.
         last = recorder.journal.last_row()
         if last and clock.now_s() < last.time_s - CLOCK_STEP_S:
@@ -105,33 +108,60 @@ class Monitor:
                 self.check_clock()
                 poll.failed(error, self._clock.monotonic_s())
 
-    def snapshot(self) -> Snapshot:
+    def read_pump_soon(self) -> None:
+        self.pump_poll.due_s = self._clock.monotonic_s()
+
+    def intake(self) -> Intake:
+        state = self._state
+        given = insulin_given(state, self.pump_state, self._clock.now_s())
+        # Comparing is far cheaper than sharing the boluses out among the meals again.
+        inputs = (given, list(state.meals.accounts.values()), list(state.logged.values()))
+        if self._intake is None or self._intake[0] != inputs:
+            self._intake = inputs, Intake.of(state, given)
+        return self._intake[1]
+
+    def snapshot(self, meal_key: str | None = None, confirming: Case | None = None) -> Snapshot:
+        """The meal and the proposal in question are not held against themselves."""
         now_s, state = self._clock.now_s(), self._state
         acting_s = now_s - self._settings.limits.insulin_duration_h * HOUR_S
-        given = insulin_given(state, self.pump_state, now_s)
-        basal = self._basal()
-        deliveries = tuple(attempt.delivery for attempt in state.attempts.values())
-        # The pump's records are among the boluses already, and the journal need not hold them twice.
-        pump = self.pump_state and replace(self.pump_state, boluses=(), temp_basals=(), scheduled_basal=())
+        intake, basal, pump = self.intake(), self._basal(), self.pump_state
+        if pump:  # its records are among the boluses already, and the journal need not hold them twice
+            zeroes = tuple(t for t in pump.temp_basals if not t.amount and t.end_s > now_s - GUARD_SPAN_S)
+            pump = replace(pump, boluses=(), temp_basals=zeroes, scheduled_basal=())
+        rig = Rig(
+            pump,
+            tuple(attempt.delivery for attempt in state.attempts.values()),
+            state.reservoir.unexplained_mu,
+            self._holds(now_s, basal.is_unknowable(acting_s)),
+            tuple(stop for stop in state.stops.values() if stop.end_s > now_s - GUARD_SPAN_S),
+            state.last_follow_up_s(but=confirming),
+            state.meals.declined_s,
+            meal_is_short=bool(intake.short(now_s)),
+        )
         return Snapshot(
             now_s,
             between(state.readings, now_s - READINGS_S, float("inf")),
-            tuple(item.dose for item in given),
+            intake.boluses,
             basal.extra(acting_s, now_s),
-            tuple(item.meal for item in given if item.dose.time_s > now_s - HOUR_S),
-            Rig(
-                pump,
-                deliveries,
-                state.reservoir.unexplained_mu,
-                self._holds(now_s, basal.is_unknowable(acting_s)),
-            ),
+            tuple(intake.dosed_meals(now_s, meal_key)) if meal_key else (),
+            rig,
+            intake.meters,
+            intake.retracted,
         )
 
-    def situation(self, meal: Meal) -> Situation:
-        snapshot, basal = self.snapshot(), self._basal()
-        eaten = tuple(sorted(self._state.eaten.values(), key=lambda earlier: earlier.time_s))
-        offset_s = utc_offset_s(snapshot.now_s, self._settings.zone)
-        return Situation(snapshot, meal, eaten, basal.ran if basal.schedule else (), offset_s)
+    def situation(self, meal_key: str | None = None) -> Situation:
+        """Of one meal, or of the time between meals."""
+        snapshot, basal, intake = self.snapshot(meal_key), self._basal(), self.intake()
+        account, (eaten, unsure) = intake.account(meal_key), intake.food(but_key=meal_key)
+        return Situation(
+            snapshot,
+            account.meal.food if account else Meal(snapshot.now_s, None),
+            eaten,
+            basal.ran if basal.schedule else (),
+            utc_offset_s(snapshot.now_s, self._settings.zone),
+            so_far=account.so_far if account else MealSoFar(),
+            unsure=unsure,
+        )
 
     def _holds(self, now_s: float, basal_is_unknowable: bool) -> tuple[Reason, ...]:
         state = self._state

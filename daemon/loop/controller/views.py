@@ -1,23 +1,33 @@
 """The daemon's state as the JSON that commands, the web page and MQTT show."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import iso_time
-from bolusd.daemon.dosing.decide import Decision, decision_json
+from bolusd.daemon.dosing.decide import forecast_json
+from bolusd.daemon.dosing.method import Forecast
+from bolusd.daemon.loop.controller.alarms import URGENT, snooze_end_s
+from bolusd.daemon.loop.controller.between_meals import can_follow_up
 from bolusd.daemon.loop.controller.controller import Controller
-from bolusd.daemon.loop.journal.entries import VERSION, Alarm, Status
+from bolusd.daemon.loop.controller.meal_views import Json, case_json, logged_json, meal_json
+from bolusd.daemon.loop.controller.monitor import CLOCK_HOLD_S
+from bolusd.daemon.loop.controller.power_views import follow_up_json, low_guard_json
+from bolusd.daemon.loop.journal.entries import VERSION, Alarm, Source, Status
+from bolusd.daemon.loop.state.account import Account
 from bolusd.daemon.loop.state.case import Case
-from bolusd.daemon.loop.state.state import Uncovered
+from bolusd.daemon.loop.state.intake import Intake
+from bolusd.daemon.loop.state.reasons import Hold
+from bolusd.daemon.loop.state.state import LOOK_BACK_S
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import Settings
+from bolusd.safety.follow_up import follow_up_refusals
 from bolusd.safety.gate import Snapshot, standing_refusals
 from bolusd.safety.glucose import Trace, read_trace
 from bolusd.safety.limits import PUMP_STATE_AGE_S
-from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S, MU_PER_U, Meal, PumpState
+from bolusd.safety.reasons import Reason, Rule
+from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL, MINUTE_S, MU_PER_U, PumpState
 
-Json = dict[str, Any]
+__all__ = ["Json", "View", "case_json"]
 
 # While one of these holds the daemon cannot judge a meal. Under any other block it is ready, and refuses.
 NOT_READY = frozenset(
@@ -43,31 +53,6 @@ DIRECTIONS = (
 )
 
 
-def case_json(case: Case, settings: Settings) -> Json:
-    decided, delivery = case.decided, case.delivery
-    reasons = (case.outcome, *case.reasons) if case.outcome else case.reasons
-    waiting = case.status is Status.PROPOSED
-    return {
-        **decision_json(
-            Decision(decided.request, decided.verdict, decided.forecast, reasons), decided.id, case.status
-        ),
-        "dose_u": case.dose_mu / MU_PER_U,
-        "delivered_u": None
-        if delivery is None or delivery.delivered_mu is None
-        else delivery.delivered_mu / MU_PER_U,
-        "time": iso_time(case.time_s, settings.zone),
-        "expires": iso_time(case.time_s + decided.limits.proposal_min * MINUTE_S, settings.zone)
-        if waiting
-        else None,
-        "meal_id": decided.meal_id,
-        "carbs_g": case.meal.carbs_g,
-        "source": decided.source,
-        "note": decided.note,
-        "by": decided.by,
-        "confirmed_by": case.confirmed_by,
-    }
-
-
 @dataclass(frozen=True, slots=True)
 class View:
     """The state after the loop's last step. Any thread may read it, so slow radio I/O never stalls `status`."""
@@ -78,8 +63,11 @@ class View:
     paused: bool
     alarms: tuple[Alarm, ...]
     cases: tuple[Case, ...]
-    eaten: tuple[Meal, ...]
-    uncovered: Uncovered | None
+    intake: Intake
+    forecast: Forecast | None
+    forecast_s: float
+    can_follow_up: bool
+    stepped_s: float | None
 
     @classmethod
     def of(cls, controller: Controller) -> "View":
@@ -91,21 +79,28 @@ class View:
             state.paused_by is not None,
             state.alarms,
             tuple(replace(case) for case in state.cases.values()),
-            tuple(state.eaten.values()),
-            state.uncovered,
+            controller.monitor.intake(),
+            controller.live_forecast.now(controller.clock.now_s()),
+            controller.live_forecast.made_s,
+            can_follow_up(model),
+            state.stepped_s,
         )
 
     def status(self, now_s: float) -> Json:
         """Ages are taken at `now_s`, so a loop that has hung shows as old data and not as well."""
         settings, zone = self.settings, self.settings.zone
         snapshot = replace(self.snapshot, now_s=now_s)
-        trace = read_trace(snapshot.readings, now_s, settings.limits)
+        trace = read_trace(snapshot.readings, now_s, settings.limits, snapshot.meters)
         blocks = standing_refusals(trace, snapshot, settings.limits)
         pump = snapshot.rig.pump if snapshot.rig else None
+        waiting = [case for case in self.cases if case.status is Status.PROPOSED]
+        uncovered = next((account for account in self.intake.short(now_s) if not account.had), None)
+        forecast = self.forecast if trace.is_fresh else None
+        since_s, waiting_keys = now_s - LOOK_BACK_S, {case.meal_key for case in waiting}
         return {
             "ready": not any(block.code in NOT_READY for block in blocks),
             "can_dose": not blocks and settings.mode != "advise",
-            "blocks": to_plain(blocks),
+            "blocks": [_block_json(block, snapshot, settings, self.stepped_s) for block in blocks],
             "time": iso_time(now_s, zone),
             "mode": settings.mode,
             "paused": self.paused,
@@ -117,19 +112,43 @@ class View:
             "acknowledged_alarms": [
                 _alarm_json(a, zone) for a in self.alarms if a.acknowledged_by is not None
             ],
-            "proposals": [case_json(case, settings) for case in self.cases if case.status is Status.PROPOSED],
-            "last_decision": case_json(self.cases[-1], settings) if self.cases else None,
-            "uncovered_meal": self.uncovered and _uncovered_json(self.uncovered, zone),
+            "proposals": [
+                case_json(case, settings, self._blocks_of(case, blocks, snapshot, trace)) for case in waiting
+            ],
+            "last_decision": next(
+                (
+                    case_json(case, settings, self._blocks_of(case, blocks, snapshot, trace))
+                    for case in self.cases[-1:]
+                ),
+                None,
+            ),
+            "uncovered_meal": uncovered and _uncovered_json(uncovered, zone),
+            "meals": [
+                meal_json(account, settings, now_s, account.meal.key in waiting_keys)
+                for account in reversed(self.intake.accounts)
+                if account.meal.time_s >= since_s
+            ],
+            "logged": [logged_json(item, settings) for item in self.intake.logged if item.time_s >= since_s],
+            "forecast": forecast and {**forecast_json(forecast), "time": iso_time(self.forecast_s, zone)},
+            "follow_up": follow_up_json(settings, snapshot, trace, blocks, self.can_follow_up, self.paused),
+            "low_guard": low_guard_json(settings, snapshot, self.paused),
+            "participant": settings.participant,
             "method": self.method,
             "version": VERSION,
         }
+
+    def _blocks_of(self, case: Case, blocks: list[Reason], snapshot: Snapshot, trace: Trace) -> list[Reason]:
+        if case.decided.source is not Source.FOLLOW_UP or snapshot.rig is None:
+            return blocks
+        but_itself = replace(snapshot, rig=replace(snapshot.rig, follow_up_s=None))
+        return blocks + follow_up_refusals(trace, but_itself, self.settings.limits)
 
     def recent(self) -> Json:
         """The last hours, for the web page. Times are Unix seconds."""
         return {
             "readings": to_plain(self.snapshot.readings),
             "boluses": to_plain(self.snapshot.boluses),
-            "meals": to_plain(self.eaten),
+            "meals": to_plain(self.intake.food()[0]),
             "decisions": [case_json(case, self.settings) for case in reversed(self.cases)],
         }
 
@@ -170,9 +189,33 @@ def _pump_json(pump: PumpState, now_s: float) -> Json:
 
 
 def _alarm_json(alarm: Alarm, zone: ZoneInfo) -> Json:
-    return {"code": alarm.code, "message": alarm.message, "since": iso_time(alarm.since_s, zone)}
+    is_seen = alarm.acknowledged_by is not None
+    return {
+        "code": alarm.code,
+        "message": alarm.message,
+        "since": iso_time(alarm.since_s, zone),
+        "urgent": alarm.code in URGENT,
+        "acknowledged_by": alarm.acknowledged_by,
+        "returns": iso_time(snooze_end_s(alarm), zone) if is_seen else None,
+    }
 
 
-def _uncovered_json(uncovered: Uncovered, zone: ZoneInfo) -> Json:
-    meal = uncovered.meal
-    return {"id": uncovered.decision_id, "time": iso_time(meal.time_s, zone), "carbs_g": meal.carbs_g}
+def _uncovered_json(account: Account, zone: ZoneInfo) -> Json:
+    meal = account.meal
+    return {
+        "id": account.decision_id,
+        "time": iso_time(meal.time_s, zone),
+        "carbs_g": meal.carbs_g,
+        "meal_id": meal.id,
+    }
+
+
+def _block_json(block: Reason, snapshot: Snapshot, settings: Settings, stepped_s: float | None) -> Json:
+    """With the time at which it ends by itself, where it does."""
+    until_s = None
+    if block.code == Rule.TOO_SOON.code and snapshot.rig:
+        last_s = max(delivery.time_s for delivery in snapshot.rig.deliveries if delivery.was_commanded)
+        until_s = last_s + settings.limits.min_interval_min * MINUTE_S
+    elif block.code == Hold.CLOCK_STEPPED.code and stepped_s is not None:
+        until_s = stepped_s + CLOCK_HOLD_S
+    return {**to_plain(block), "until": until_s and iso_time(until_s, settings.zone)}

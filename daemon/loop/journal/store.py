@@ -18,7 +18,7 @@ from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.loop.journal.entries import Entry, key_of
 from bolusd.daemon.plain import from_plain, to_plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = 0x626F6C75
 KINDS: dict[str, type[Entry]] = {kind.__name__: kind for kind in get_args(Entry)}
 # Readers take rows in short batches, so that they never keep the daemon from writing.
@@ -96,6 +96,10 @@ class Journal:
             self._query("PRAGMA journal_mode = TRUNCATE")
             self._query(f"PRAGMA synchronous = {'EXTRA' if keeping is Keeping.SYNCED else 'OFF'}")
             self._query("PRAGMA cache_size = -256")
+            # Format 2 only adds kinds and keys, so the rows stay as they are. An older bolusd must not
+            # go on from them, as it would not see a retraction or a stopped basal.
+            if create and self._query("PRAGMA user_version")[0][0] != FORMAT_VERSION:
+                self._query(f"PRAGMA user_version = {FORMAT_VERSION}")
         except Exception:
             self.close()
             raise
@@ -118,12 +122,20 @@ class Journal:
         row = self.latest_row(kind, key)
         return cast(E, self.entry_in(row)) if row else None
 
+    def keyed(self, kind: type[E], key: str) -> list[E]:
+        """Every entry of a kind and key, newest first."""
+        rows = self._rows("WHERE kind = ? AND key = ? AND key != '' ORDER BY seq DESC", kind.__name__, key)
+        return [cast(E, self.entry_in(self._checked(row))) for row in rows]
+
     def latest_row(self, kind: type, key: str = "") -> Row | None:
         by_key, values = ("AND key = ? AND key != ''", (key,)) if key else ("", ())
         rows = self._rows(f"WHERE kind = ? {by_key} ORDER BY seq DESC LIMIT 1", kind.__name__, *values)
-        if rows and not rows[0].follows(next(iter(self._rows("WHERE seq = ?", rows[0].seq - 1)), None)):
-            raise JournalDamaged(self.path, f"entry {rows[0].seq} does not match its hash")
-        return rows[0] if rows else None
+        return self._checked(rows[0]) if rows else None
+
+    def _checked(self, row: Row) -> Row:
+        if not row.follows(next(iter(self._rows("WHERE seq = ?", row.seq - 1)), None)):
+            raise JournalDamaged(self.path, f"entry {row.seq} does not match its hash")
+        return row
 
     def check_indexes(self) -> None:
         """The hashes cannot show that the table or an index has lost its end, but each can show it of the other."""
@@ -151,7 +163,7 @@ class Journal:
     def _check_format(self) -> None:
         if self._query("PRAGMA application_id")[0][0] != APPLICATION_ID:
             raise JournalDamaged(self.path, "it is empty, or not a bolusd journal")
-        if (version := self._query("PRAGMA user_version")[0][0]) != FORMAT_VERSION:
+        if (version := self._query("PRAGMA user_version")[0][0]) not in range(1, FORMAT_VERSION + 1):
             raise BadInput(f"the journal {self.path} has format {version}, which needs a newer bolusd")
         # SQLite would pad a last page that was cut short with zeros.
         if self.path.stat().st_size % self._query("PRAGMA page_size")[0][0]:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 
 from bolusd.daemon.client import INTERRUPTING
 from bolusd.daemon.errors import BadInput, Failure
-from bolusd.daemon.loop.controller.alarms import update_alarms
 from bolusd.daemon.loop.controller.controller import Controller
 from bolusd.daemon.loop.controller.requests import Request, carry_out
 from bolusd.daemon.loop.controller.views import Json, View
@@ -24,6 +23,7 @@ from bolusd.daemon.loop.process.socket_server import serve
 from bolusd.daemon.settings import ScheduledMeal, Settings
 from bolusd.daemon.watchdog import longest_turn_s, notify
 from bolusd.drivers.clock import Clock, SystemClock
+from bolusd.safety.records import MINUTE_S
 
 if TYPE_CHECKING:
     from bolusd.daemon.loop.process.schedule import Schedule
@@ -128,7 +128,7 @@ class Service:
             if refusal:
                 raise Failure(f"{refusal}, so nothing was done")
             result = job.work()
-            update_alarms(self._settings, controller.recorder, controller.monitor)
+            controller.update_alarms()
             self._show()  # before the answer, so that the asker's next `status` is current
             job.answer.set_result(result)
         except (BadInput, Failure) as error:
@@ -142,7 +142,10 @@ class Service:
     def _remote_meal(self, meal: "MealMessage") -> Json:
         known = set(self._controller.state.cases)
         try:
-            request = Request("meal", "mqtt", meal.id, meal.carbs_g, deadline_s=meal.deadline_s)
+            ago_min = meal.began_s and max(self._clock.now_s() - meal.began_s, 0) / MINUTE_S
+            request = Request(
+                "meal", "mqtt", meal.id, meal.carbs_g, None, "", meal.deadline_s, ago_min, meal.another
+            )
             result = carry_out(request, self._controller)
         except (ValueError, BadInput, Failure) as error:
             reason = {"code": "rejected", "message": str(error)}

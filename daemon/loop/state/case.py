@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from bolusd.daemon.loop.journal import entries
 from bolusd.daemon.loop.journal.entries import Attempt, Decided, Status
-from bolusd.daemon.loop.state.reasons import outcome
+from bolusd.daemon.loop.state.reasons import Note, outcome
 from bolusd.safety.delivery import Delivery, Stage
 from bolusd.safety.gate import Proposal
 from bolusd.safety.reasons import Reason
-from bolusd.safety.records import Meal
+from bolusd.safety.records import MU_PER_U, Meal
 
 
 @dataclass(slots=True)
@@ -18,6 +18,8 @@ class Case:
     status: Status
     dose_mu: int
     reasons: tuple[Reason, ...]
+    meal_key: str | None  # None for a follow-up
+    asked_mu: int  # the dose proposed, or the lower one that a person confirmed
     confirmed_by: str | None = None
     delivery: Delivery | None = None
     outcome: Reason | None = None
@@ -25,12 +27,21 @@ class Case:
 
     @classmethod
     def of(cls, decided: Decided) -> "Case":
-        now_s = decided.situation.snapshot.now_s
-        return cls(decided, now_s, decided.status, decided.verdict.dose_mu, decided.reasons)
+        now_s, dose_mu = decided.situation.snapshot.now_s, decided.verdict.dose_mu
+        return cls(decided, now_s, decided.status, dose_mu, decided.reasons, decided.meal_key, dose_mu)
 
     @property
     def meal(self) -> Meal:
         return self.decided.situation.meal
+
+    @property
+    def had_u(self) -> float:
+        """What its meal had had before it."""
+        return sum(dose.units for dose in self.decided.situation.so_far.had)
+
+    @property
+    def was_lowered(self) -> bool:
+        return self.asked_mu < self.decided.verdict.dose_mu
 
     def proposal(self) -> Proposal:
         decided = self.decided
@@ -42,7 +53,9 @@ class Case:
         verdict = confirmed.verdict
         self.confirmed_by, self.dose_mu = confirmed.by, verdict.dose_mu
         notes = tuple(reason for reason in self.decided.reasons if reason not in self.decided.verdict.reasons)
-        self.reasons = verdict.reasons + notes
+        self.asked_mu = confirmed.proposal.dose_mu
+        lowered = (Note.LOWERED.reason(self.decided.verdict.dose_mu / MU_PER_U),) if self.was_lowered else ()
+        self.reasons = lowered + verdict.reasons + notes
         if not verdict.dose_mu:
             self.status = Status.REFUSED
 
@@ -56,4 +69,7 @@ class Case:
         self.outcome = outcome(delivery, attempt.detail)
 
     def close(self, closed: entries.Closed) -> None:
-        self.status, self.dose_mu, self.reasons = closed.status, 0, (closed.reason,)
+        if self.delivery:  # what was given stays given
+            self.reasons = (Note.REST_WITHDRAWN.reason(), *self.reasons)
+        else:
+            self.status, self.dose_mu, self.reasons = closed.status, 0, (closed.reason,)

@@ -12,6 +12,7 @@ from bolusd.daemon.loop.journal import entries
 from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.loop.state.insulin import insulin_given
+from bolusd.daemon.loop.state.intake import Intake
 from bolusd.daemon.loop.state.state import SAME_TIME_S, State
 from bolusd.safety.records import BasalRate, Reading
 
@@ -22,10 +23,11 @@ _time_s = attrgetter("time_s")
 class Past:
     history: History
     cases: tuple[Case, ...]
+    intake: Intake
 
 
 def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) -> Past:
-    """Everything at the time it was journalled with. A delivery that is still uncertain counts in full."""
+    """Meals as revised, and nothing that was retracted. A delivery that is still uncertain counts in full."""
     state = State()
     readings: list[Reading] = []
     basal: dict[float, BasalRate] = {}
@@ -37,12 +39,12 @@ def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) ->
             state.apply(row.time_s, entry)
         if isinstance(entry, entries.PumpRead):
             basal |= {rate.time_s: rate for rate in entry.basal}
-    boluses = tuple(item.dose for item in insulin_given(state, None, math.inf))
-    meals = tuple(sorted(state.eaten.values(), key=_time_s))
+    intake = Intake.of(state, insulin_given(state, None, math.inf))
+    boluses, meals = intake.boluses, intake.food()[0]
     rates = tuple(sorted(basal.values(), key=_time_s))
     offsets = _offset_changes(sorted(map(_time_s, (*readings, *boluses, *meals, *rates))), zone)
     history = History(tuple(_each_once(readings)), boluses, meals, rates, tuple(offsets))
-    return Past(history, tuple(state.cases.values()))
+    return Past(history, tuple(state.cases.values()), intake)
 
 
 def _last_seq_before(journal: Journal, time_s: float) -> int:

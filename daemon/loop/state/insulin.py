@@ -1,30 +1,22 @@
 """Every bolus once, from the pump's records, our own commands and logged pen doses."""
 
-from dataclasses import dataclass
-
+from bolusd.daemon.loop.state.account import Given
 from bolusd.daemon.loop.state.state import State
 from bolusd.safety.delivery import RECORD_WAIT_S, is_record_of
-from bolusd.safety.records import MINUTE_S, MU_PER_U, Dose, Meal, PumpBolus, PumpState
+from bolusd.safety.records import MINUTE_S, MU_PER_U, Dose, PumpBolus, PumpState
 
 # An old pump takes 17 min over its largest bolus.
 LONGEST_BOLUS_S = RECORD_WAIT_S + 10 * MINUTE_S
 
 
-@dataclass(frozen=True, slots=True)
-class Given:
-    dose: Dose
-    carbs_g: float | None = None  # known only for our own
-
-    @property
-    def meal(self) -> Meal:
-        """Any bolus may have been for a meal, which the gate should hear of."""
-        return Meal(self.dose.time_s, self.carbs_g)
-
-
 def insulin_given(state: State, pump: PumpState | None, now_s: float) -> list[Given]:
     """Oldest first. Where two accounts of one bolus differ, the larger counts."""
     records = dict(state.records)
-    given = [Given(dose) for dose in state.pen_doses]
+    given = [
+        Given(Dose(item.time_s, item.entry.insulin_u), food_id=item.id if item.entry.carbs_g else None)
+        for item in state.logged.values()
+        if item.entry.insulin_u and not item.is_retracted
+    ]
     # Those with a record of their own go first, so that no other can claim it.
     for attempt in sorted(state.attempts.values(), key=lambda a: a.delivery.record_key is None):
         delivery = attempt.delivery
@@ -41,7 +33,11 @@ def insulin_given(state: State, pump: PumpState | None, now_s: float) -> list[Gi
         if record := records.pop(key, None):
             time_s, dose_mu = record.time_s, max(dose_mu, record.delivered_mu)
         case = state.cases.get(delivery.command_id)
-        given.append(Given(Dose(time_s, dose_mu / MU_PER_U), case.meal.carbs_g if case else None))
+        given.append(
+            Given(
+                Dose(time_s, dose_mu / MU_PER_U), case.meal_key if case else None, None, delivery.is_follow_up
+            )
+        )
     for record in records.values():
         dose_mu = record.programmed_mu if _may_be_running(record, pump, now_s) else 0
         given.append(

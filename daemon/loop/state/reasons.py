@@ -4,11 +4,6 @@ from bolusd.safety.delivery import Delivery, Reply, Stage
 from bolusd.safety.reasons import Reason, Sentence
 from bolusd.safety.records import MU_PER_U
 
-# A meal refused for one of these has probably been eaten all the same.
-UNCOVERING_CODES = frozenset(
-    {"low_glucose", "sensor_error", "no_glucose", "stale_glucose", "cgm_unreachable"}
-)
-
 
 class Hold(Sentence):
     """Grounds for giving nothing."""
@@ -22,37 +17,49 @@ class Hold(Sentence):
     BASAL_UNKNOWN = (
         "A percent temp basal ran on a schedule that is not known. Set basal_u_per_h in the settings."
     )
-    INTERRUPTED = (
-        "A stop, pause, cancel or logged dose came before the command left. Announce the meal again."
-    )
+    INTERRUPTED = "A stop, pause, cancel or logged entry came before the command left, so nothing was given."
 
 
 class Note(Sentence):
     """What became of a meal."""
 
     REPEATED_ID = (
-        "This meal ID has had its command, so nothing more is given. Use a new ID only for a new meal."
+        "This meal ID has had its command, so nothing more is given. "
+        "To change the meal or ask for the rest, use `bolusd revise`."
     )
+    SAME_FOOD = (
+        "This is taken for the same food as that of {}, so it counts once. "
+        "If it is more food, announce it again with `--another`, as a meal of its own."
+    )
+    FURTHER_PART = "This is taken for a further part of the meal of {}, which is now {:g} g in all."
+    NEW_GRAMS = "These grams replace those announced for {}. If both were eaten, use `bolusd revise`."
+    NOT_EATEN = (
+        "This meal is marked as not eaten, so it earns no insulin. If it has had any, watch for a low."
+    )
+    LOWERED = "A person lowered this dose from {:g} U. The difference is not offered later."
+    REST_WITHDRAWN = "The rest of this meal's insulin was cancelled, and is not offered."
+    FOLLOW_UP = "This is a follow-up: a small correction between meals. Cancel it before exercise."
     ALREADY_CLOSED = "This decision is no longer waiting, so nothing was done. See its status."
-    CANCELLED = "Cancelled, and nothing was given. Announce the meal again if it needs insulin."
-    REPLACED = "A newer proposal for this meal ID replaced this one. Confirm that one."
-    RESTARTED = "The daemon restarted before this was confirmed. Announce the meal again."
+    CANCELLED = "Cancelled, and nothing was given. If the meal needs insulin after all, use `bolusd revise`."
+    REPLACED = "A newer announcement or revision replaced this proposal. See `bolusd status`."
+    DISPLACED = "This replaces the proposal for meal {}. If that was eaten too, use `bolusd revise` on it."
+    RESTARTED = "The daemon restarted before this was confirmed. Ask again with `bolusd revise`."
     SCHEDULED_MEAL = "This meal is scheduled. Confirm only if it is being eaten."
-    SECOND_OFFER = "This meal got no insulin when it was announced. Confirm only if it was eaten."
+    SECOND_OFFER = "This meal is short of insulin, and this is the rest. Confirm only if it was eaten."
     EARLIER_UNCOVERED = (
-        "An earlier meal got no insulin. If this is that meal again, cancel this and announce it "
-        "under its ID, {}, so that its rise is not dosed as well."
+        "An earlier meal, {}, got no insulin. If this is that meal again, cancel this and use "
+        "`bolusd revise` on that one, so that its rise is not dosed as well."
     )
     ADVICE_ONLY = "The mode is advise, so nothing goes to the pump. Any dose is for a person to give."
-    NOT_SENT = "The command never left ({}), so nothing was given. Announce the meal again."
+    NOT_SENT = "The command never left ({}), so nothing was given. A meal is offered its dose again."
     DELIVERY_UNCERTAIN = (
         "The pump may or may not have given this dose ({}). It counts in full: do not repeat it. "
         "If its history does not settle it, record what its screen shows with `bolusd settle`."
     )
-    NOT_DELIVERED = (
-        "The pump did not give this dose, and it is not sent again. Check the pump; a new try needs a new ID."
+    NOT_DELIVERED = "The pump did not give this dose. Check the pump; a meal is then offered its dose again."
+    PARTLY_DELIVERED = (
+        "The pump gave only {:g} of {:g} U. Check the pump and the set; a meal is then offered the rest."
     )
-    PARTLY_DELIVERED = "The pump gave only {:g} of {:g} U. Check the pump and the infusion set."
     DELIVERED_DESPITE_ERROR = (
         "The pump answered with an error, but its history shows the dose. Do not repeat it."
     )

@@ -26,12 +26,17 @@ class Recorder:
         self.journal = journal
         self.state = restore(journal)
         self.fault: str | None = None  # while set, nothing may be dosed
-        self._clock = clock
+        self.clock = clock
         self._backlog: deque[tuple[float, Entry]] = deque()
+
+    def new_id(self) -> str:
+        """The journal's head makes it unique even across journals, as a pump that remembers IDs needs."""
+        head = self.journal.last_row()
+        return f"{head.seq + 1 + len(self._backlog)}-{head.hash[:6]}" if head else f"{1 + len(self._backlog)}"
 
     def commit(self, entry: Entry) -> None:
         """For a step that must not happen unless it is on disk. Raises JournalError."""
-        now_s = self._clock.now_s()
+        now_s = self.clock.now_s()
         self.flush()
         if self.fault:
             raise JournalError(self.fault)
@@ -44,7 +49,7 @@ class Recorder:
 
     def note(self, entry: Entry) -> None:
         """For a fact, which counts at once even if the disk takes it only later."""
-        now_s = self._clock.now_s()
+        now_s = self.clock.now_s()
         self.state.apply(now_s, entry)
         self._backlog.append((now_s, entry))
         self.flush()
@@ -62,7 +67,7 @@ class Recorder:
     def _fail(self, error: JournalError) -> None:
         if self.fault is None:
             log.error("%s", error)
-            self._backlog.append((self._clock.now_s(), JournalFailed(str(error))))
+            self._backlog.append((self.clock.now_s(), JournalFailed(str(error))))
         self.fault = str(error)
 
 

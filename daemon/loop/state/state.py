@@ -1,34 +1,24 @@
-"""The daemon's memory of the last day: a pure fold over the journal's entries, the same live and at start-up."""
+"""What the daemon knows of the last day. It comes from the journal's entries alone, both live and at start-up."""
 
 from bisect import insort
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from bolusd.daemon.loop.journal import entries
-from bolusd.daemon.loop.journal.entries import Alarm, Attempt, Decided, Entry, Source, Status
+from bolusd.daemon.loop.journal.entries import Alarm, Attempt, Entry, Source, Status
+from bolusd.daemon.loop.state.account import LoggedEntry
 from bolusd.daemon.loop.state.case import Case
-from bolusd.daemon.loop.state.reasons import UNCOVERING_CODES
+from bolusd.daemon.loop.state.meals import Meals
 from bolusd.safety.delivery import Stage
-from bolusd.safety.limits import OFFER_AGAIN_S
+from bolusd.safety.limits import GUARD_STOP_S
 from bolusd.safety.pump import ReservoirMark
-from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Dose, Meal, PumpBolus, Reading
+from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, PumpBolus, Reading, TempBasal
 
 LOOK_BACK_S = 24 * HOUR_S
 # Longer than the devices are asked for, so that a record is never taken for new a second time.
 MEMORY_S = LOOK_BACK_S + 2 * HOUR_S
 # Ages from a device's own clock wobble by seconds from one read to the next.
 SAME_TIME_S = 30.0
-# In `advise` mode, a meal counts as eaten once the person gives a bolus this soon after the advice.
-ADVICE_TAKEN_S = 30 * MINUTE_S
-
-
-@dataclass(frozen=True, slots=True)
-class Uncovered:
-    """A meal that was refused for low or missing glucose, and has probably been eaten."""
-
-    decision_id: str
-    meal_id: str
-    meal: Meal
-    offered: bool = False
 
 
 @dataclass(slots=True)
@@ -41,16 +31,16 @@ class State:
     last_mark: ReservoirMark | None = None
     steps_since_mark_s: float = 0.0
     reservoir: entries.ReservoirChecked = field(default_factory=entries.ReservoirChecked)
-    pen_doses: list[Dose] = field(default_factory=list)
-    eaten: dict[str, Meal] = field(default_factory=dict)  # never a refused, cancelled or expired meal
+    logged: dict[str, LoggedEntry] = field(default_factory=dict)
+    meals: Meals = field(default_factory=Meals)
     cases: dict[str, Case] = field(default_factory=dict)
     attempts: dict[str, Attempt] = field(default_factory=dict)
-    uncovered: Uncovered | None = None
+    stops: dict[str, TempBasal] = field(default_factory=dict)  # of the basal, by the low guard
+    guard_fault: str | None = None  # why its last command did not take
     paused_by: str | None = None
     stepped_s: float | None = None
-    downtimes: list[tuple[float, float]] = field(
-        default_factory=list
-    )  # when each began, and its seeming length
+    # When each began, and its seeming length.
+    downtimes: list[tuple[float, float]] = field(default_factory=list)
     alarms: tuple[Alarm, ...] = ()
     last_entry_s: float | None = None
     revision: int = 0
@@ -72,21 +62,31 @@ class State:
                     self.last_mark, self.steps_since_mark_s = entry.mark, 0.0
             case entries.Logged():
                 self._logged(time_s, entry)
+            case entries.Retracted() if entry.id in self.logged:
+                self.logged[entry.id] = replace(self.logged[entry.id], is_retracted=True)
+            case entries.MealChanged():
+                self.meals.changed(entry, time_s)
             case entries.Decided():
-                self._decided(entry)
+                self.meals.decided(self.cases.setdefault(entry.id, Case.of(entry)))
             case entries.Confirmed() if case := self.cases.get(entry.proposal.id):
                 case.confirm(entry)
-                self._note_if_uncovered(case)
+                self.meals.confirmed(case, time_s)
             case entries.Attempt():
                 self._attempt(entry)
-            case entries.Closed():
-                self._closed(entry)
+            case entries.Closed() if case := self.cases.get(entry.id):
+                case.close(entry)
+                self.meals.closed(case, entry, time_s)
+            case entries.BasalCommanded() if entry.stop:
+                self.stops[entry.id] = TempBasal(time_s, time_s + GUARD_STOP_S, 0.0)
+            case entries.BasalReadBack():
+                self._basal_read_back(time_s, entry)
             case entries.Paused():
                 self.paused_by = entry.by if entry.paused else None
             case entries.ClockStepped():
                 self._clock_stepped(time_s, entry.step_s)
             case entries.Alarms():
                 self.alarms = entry.alarms
+                self.meals.alarmed(entry.alarms)
         self.last_entry_s = time_s
 
     @property
@@ -103,19 +103,22 @@ class State:
     def unsettled(self) -> list[Attempt]:
         return [attempt for attempt in self.attempts.values() if attempt.delivery.stage is not Stage.SETTLED]
 
+    def last_follow_up_s(self, but: Case | None = None) -> float | None:
+        cases = (c for c in reversed(self.cases.values()) if c is not but)
+        return next((case.time_s for case in cases if case.decided.source is Source.FOLLOW_UP), None)
+
     def forget_old(self, now_s: float, clock_is_trusted: bool) -> None:
         """Keeps memory flat. Insulin is forgotten only by a trusted clock, and an unsettled delivery never."""
         cut_s = now_s - MEMORY_S
         self.readings = [reading for reading in self.readings if reading.time_s >= cut_s]
         self.set_aside = {time_s: came_s for time_s, came_s in self.set_aside.items() if came_s >= cut_s}
-        self.eaten = {key: meal for key, meal in self.eaten.items() if meal.time_s >= cut_s}
         self.cases = {key: case for key, case in self.cases.items() if case.time_s >= cut_s}
-        if self.uncovered and now_s - self.uncovered.meal.time_s > OFFER_AGAIN_S:
-            self.uncovered = None
         if clock_is_trusted:
+            self.meals.forget_before(cut_s)
             self.records = {key: record for key, record in self.records.items() if record.time_s >= cut_s}
             self.misdated &= self.records.keys()
-            self.pen_doses = [dose for dose in self.pen_doses if dose.time_s >= cut_s]
+            self.logged = {key: item for key, item in self.logged.items() if item.time_s >= cut_s}
+            self.stops = {key: stop for key, stop in self.stops.items() if stop.start_s >= cut_s}
             self.downtimes = [downtime for downtime in self.downtimes if downtime[0] >= cut_s]
             self.attempts = {
                 key: attempt
@@ -129,99 +132,84 @@ class State:
             known = self.records.get(key)
             # An extended bolus counts in full from its start, so its growth is no new dose.
             if known is None or (record.delivered_mu > known.delivered_mu and not record.duration_s):
-                self._insulin_given(record.time_s + record.duration_s)
+                self._void_proposals()
             self.records[key] = record
             self.misdated.discard(key)
         if read.basal:
             self.last_basal = read.basal[-1]
 
     def _logged(self, time_s: float, logged: entries.Logged) -> None:
+        entry_id = logged.id or f"log-{time_s:.0f}"  # format 1 gave its entries no ID
+        while entry_id in self.logged:
+            entry_id += "x"
+        self.logged[entry_id] = LoggedEntry(entry_id, time_s - logged.ago_min * MINUTE_S, logged)
         if logged.insulin_u:
-            self.pen_doses.append(Dose(time_s, logged.insulin_u))
-            self._insulin_given(time_s)
-        if logged.carbs_g:
-            self.eaten[f"logged-{self.revision}"] = Meal(time_s, logged.carbs_g)
+            self._void_proposals()
 
-    def _insulin_given(self, time_s: float) -> None:
+    def _void_proposals(self) -> None:
         for case in self.proposals:
             case.insulin_since = True
-        # A bolus a moment before the announcement was for that meal too.
-        if self.uncovered and time_s >= self.uncovered.meal.time_s - 5 * MINUTE_S:
-            self.uncovered = None
-        advised = [
-            c for c in self.cases.values() if c.status is Status.ADVISED and c.time_s <= time_s + MINUTE_S
-        ]
-        if advised and time_s - advised[-1].time_s <= ADVICE_TAKEN_S:
-            self.eaten[advised[-1].decided.meal_id] = advised[-1].meal
-
-    def _decided(self, decided: Decided) -> None:
-        case = self.cases[decided.id] = Case.of(decided)
-        self._note_if_uncovered(case)
-        if self.uncovered and self.uncovered.meal_id == decided.meal_id and case.status is not Status.REFUSED:
-            self.uncovered = replace(self.uncovered, decision_id=decided.id, offered=True)
-        elif self.uncovered and decided.source is Source.SECOND_OFFER:
-            self.uncovered = replace(self.uncovered, offered=True)
-
-    def _note_if_uncovered(self, case: Case) -> None:
-        decided = case.decided
-        if case.status is not Status.REFUSED or decided.source is not Source.ANNOUNCED:
-            return
-        # A meal like one just dosed is more likely a repeat than a meal without insulin.
-        dosed_lately = any(
-            case.time_s - dose.time_s < 15 * MINUTE_S for dose in decided.situation.snapshot.boluses
-        )
-        if not dosed_lately and any(reason.code in UNCOVERING_CODES for reason in case.reasons):
-            self.uncovered = Uncovered(decided.id, decided.meal_id, case.meal)
 
     def _attempt(self, attempt: Attempt) -> None:
         delivery = attempt.delivery
         self.attempts[delivery.command_id] = attempt
         if case := self.cases.get(delivery.command_id):
             case.follow(attempt)
-            if delivery.stage is Stage.INTENT:
-                self.eaten[attempt.meal_id] = case.meal
-        if delivery.counted_mu == 0:
-            self.eaten.pop(attempt.meal_id, None)
-        elif delivery.stage is not Stage.INTENT:
-            self._insulin_given(delivery.time_s)
+            self.meals.attempted(case)
+        if delivery.counted_mu and delivery.stage is not Stage.INTENT:
+            self._void_proposals()
 
-    def _closed(self, closed: entries.Closed) -> None:
-        if case := self.cases.get(closed.id):
-            case.close(closed)
-        if self.uncovered and self.uncovered.decision_id == closed.id and closed.status is Status.CANCELLED:
-            self.uncovered = None
+    def _basal_read_back(self, time_s: float, read: entries.BasalReadBack) -> None:
+        """A stop counts in full unless the pump shows that it never began, or that it has ended."""
+        self.guard_fault = None if read.took else read.detail
+        if read.id not in self.stops:
+            if read.took:
+                self.stops = {key: replace(s, end_s=min(s.end_s, time_s)) for key, s in self.stops.items()}
+        elif read.took is False:
+            del self.stops[read.id]
+        else:
+            end_s = read.end_s or time_s + GUARD_STOP_S
+            self.stops[read.id] = TempBasal(end_s - GUARD_STOP_S, end_s, 0.0)
 
     def _restarted(self, time_s: float, stopped_s: float) -> None:
         downtime_s = max(time_s - stopped_s, 0)
         self.downtimes.append((stopped_s, downtime_s))
         # If the clock had gone back and no pump has vouched for it since, it may simply be right again.
         if (regained_s := min(downtime_s, -self.steps_since_mark_s)) > 0:
-            self._move_insulin(time_s, regained_s)
+            self._move_with_the_clock(time_s, regained_s)
 
     def _clock_stepped(self, time_s: float, step_s: float) -> None:
-        """Readings are read afresh, and meals are forgotten: misdated food could enlarge a dose."""
+        """Readings are read afresh."""
         self.stepped_s = time_s
-        self.readings, self.last_basal, self.uncovered = [], None, None
+        self.readings, self.last_basal = [], None
         for case in self.cases.values():
             case.time_s += step_s
-        self._move_insulin(time_s, step_s)
+        self._move_with_the_clock(time_s, step_s)
 
-    def _move_insulin(self, now_s: float, step_s: float) -> None:
-        """Insulin moves with the clock, so that no dose ages by a step."""
-        downtimes = self.downtimes
-
-        def moved(time_s: float) -> float:
-            if step_s > 0:
-                return min(time_s + step_s, now_s)
-            # A step back may undo a downtime that never was, the clock having started ahead.
-            doubtful_s = sum(length_s for began_s, length_s in downtimes if began_s >= time_s)
-            return min(time_s + step_s + doubtful_s, time_s, now_s)
-
-        self.eaten, self.misdated = {}, set(self.records)
+    def _move_with_the_clock(self, now_s: float, step_s: float) -> None:
+        """No dose ages by a step. Food moves too, but no longer counts: misdated food could enlarge a dose."""
+        moved = _mover(now_s, step_s, self.downtimes)
+        self.meals.move(moved)
+        self.misdated = set(self.records)
         self.records = {key: replace(r, time_s=moved(r.time_s)) for key, r in self.records.items()}
-        self.pen_doses = [replace(dose, time_s=moved(dose.time_s)) for dose in self.pen_doses]
+        for key, item in self.logged.items():
+            self.logged[key] = replace(item, time_s=moved(item.time_s), is_misdated=True)
+        for key, stop in self.stops.items():
+            start_s = moved(stop.start_s)
+            self.stops[key] = TempBasal(start_s, start_s + stop.end_s - stop.start_s, 0.0)
         for key, attempt in self.attempts.items():
             delivery = replace(attempt.delivery, time_s=moved(attempt.delivery.time_s))
             self.attempts[key] = replace(attempt, delivery=delivery)
-        self.downtimes = [(moved(began_s), length_s) for began_s, length_s in downtimes]
+        self.downtimes = [(moved(began_s), length_s) for began_s, length_s in self.downtimes]
         self.steps_since_mark_s += step_s
+
+
+def _mover(now_s: float, step_s: float, downtimes: list[tuple[float, float]]) -> Callable[[float], float]:
+    def moved(time_s: float) -> float:
+        if step_s > 0:
+            return min(time_s + step_s, now_s)
+        # A step back may undo a downtime that never was, the clock having started ahead.
+        doubtful_s = sum(length_s for began_s, length_s in downtimes if began_s >= time_s)
+        return min(time_s + step_s + doubtful_s, time_s, now_s)
+
+    return moved

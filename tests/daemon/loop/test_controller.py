@@ -69,16 +69,14 @@ def test_a_proposal_expires(rig, minutes, commanded):
     assert rig.commanded_u() == commanded
 
 
-@pytest.mark.parametrize("source", ["pen", "keypad", "another proposal"])
+@pytest.mark.parametrize("source", ["pen", "keypad"])
 def test_any_new_dose_voids_a_proposal(rig, source):
     proposal = rig.meal(50)
     if source == "pen":
         rig.controller.log(1, None)
-    elif source == "keypad":
+    else:
         rig.pump.bolus(500, keypad=True)
         rig.wait(1, running=False)
-    else:
-        rig.confirm(rig.meal(20))
     assert "proposal_voided" in codes(rig.confirm(proposal))
     assert 5 not in rig.commanded_u()
 
@@ -105,15 +103,15 @@ def test_advise_mode_never_commands_and_counts_a_meal_once_it_is_dosed_by_hand(t
     advice = rig.meal(50)
     assert (advice["status"], advice["dose_u"]) == ("advised", 5)
     rig.confirm(advice)
-    assert (rig.commanded_u(), rig.controller.state.eaten) == ([], {})
+    assert (rig.commanded_u(), rig.eaten_g()) == ([], [])
     rig.controller.log(5, None)
-    assert [meal.carbs_g for meal in rig.controller.state.eaten.values()] == [50]
+    assert rig.eaten_g() == [50]
 
 
 def test_auto_doses_at_once_but_asks_about_a_like_meal(auto):
     assert auto.meal(50)["status"] == "sent"
     auto.wait(10)
-    assert "too_soon" in codes(auto.meal(110))
+    assert "too_soon" in codes(auto.meal(50))
     auto.wait(10)
     like = auto.meal(60)
     assert like["status"] == "proposed"
@@ -189,11 +187,13 @@ def test_announcing_an_uncovered_meal_again_still_needs_a_person(auto):
 def test_an_uncovered_meal_is_withdrawn(auto, ending):
     refusal = uncovered(auto)
     if ending == "bolus":
-        auto.pump.bolus(1000, keypad=True)
+        auto.pump.bolus(5000, keypad=True)
     elif ending == "cancel":
         auto.controller.cancel(refusal["id"])
     else:
         auto.wait(125, mg_dl=80, step_min=5)
+        assert "uncovered_meal" in auto.alarms()
+        acknowledge(auto.controller.recorder, "uncovered_meal", "nurse")
     auto.wait(20, mg_dl=110)
     assert all(case.decided.source == "announced" for case in auto.controller.state.cases.values())
     assert "uncovered_meal" not in auto.alarms()
@@ -203,7 +203,7 @@ def test_a_lost_acknowledgement_counts_in_full_blocks_and_then_settles(auto):
     auto.radio.arm("lost-bolus-ack")
     assert auto.meal(50, "lunch")["status"] == "uncertain"
     assert "uncertain_delivery" in auto.alarms()
-    assert "unsettled_delivery" in codes(auto.meal(100))
+    assert "unsettled_delivery" in codes(auto.meal(50))
     auto.restart()
     assert auto.status()["iob_u"] == pytest.approx(5, abs=0.01)
     auto.wait(5)
@@ -222,7 +222,7 @@ def test_a_crash_after_the_intent_is_never_resent_and_clears_on_proof(auto):
     assert auto.status()["iob_u"] == pytest.approx(5, abs=0.01)
     auto.wait(10)
     assert auto.meal(50, "lunch")["status"] == "not_delivered"
-    assert (auto.status()["iob_u"], auto.commanded_u(), auto.controller.state.eaten) == (0, [], {})
+    assert (auto.status()["iob_u"], auto.commanded_u(), auto.eaten_g()) == (0, [], [])
 
 
 def test_a_supervisor_settles_what_history_cannot_but_never_below_the_reservoirs_word(auto):
@@ -324,7 +324,7 @@ def test_an_alarm_stands_until_cleared_or_acknowledged(rig):
 def test_pump_and_disk_alarms(tmp_path, monkeypatch):
     rig = Rig(tmp_path)
     rig.pump.rewind(15_000)
-    monkeypatch.setattr("bolusd.daemon.loop.controller.alarms.LOW_DISK_BYTES", 10**18)
+    monkeypatch.setattr("bolusd.daemon.loop.controller.alarm_causes.LOW_DISK_BYTES", 10**18)
     rig.wait(4)
     assert rig.alarms() == {"pump_alarm", "low_reservoir", "disk_filling"}
 

@@ -59,7 +59,7 @@ def test_while_a_meal_is_uncovered_one_under_another_id_waits_for_a_person(tmp_p
     rig = Rig(tmp_path, mode="auto", mg_dl=65)
     rig.meal(60, "lunch")
     rig.wait(70, 240, step_min=10)
-    again = rig.meal(60)
+    again = rig.meal(30)
     assert (again["status"], rig.commanded_u()) == ("proposed", [])
     assert "earlier_uncovered" in codes(again)
 
@@ -71,7 +71,7 @@ def test_a_late_record_of_an_earlier_dose_cannot_hide_an_unsettled_one_from_a_re
     (first,) = (attempt.delivery for attempt in rig.controller.state.unsettled)
     rig.wait(70, step_min=10)
     rig.driver.bolus = lambda _: BolusResult(Reply.ACCEPTED)
-    assert rig.meal(30, "second")["status"] == "sent"
+    assert rig.confirm(rig.meal(30, "second"))["status"] == "sent"
     rig.wait(10, step_min=10)
 
     def read_with_the_late_record(since_s, read=rig.driver.read):

@@ -69,7 +69,7 @@ def test_another_programs_database_and_a_newer_format_are_left_alone(path, tmp_p
     with pytest.raises(JournalDamaged, match="not a bolusd journal"):
         reopen(tmp_path / "other")
     with closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 3")
     with pytest.raises(BadInput, match="newer bolusd"):
         reopen(path)
 

@@ -94,7 +94,7 @@ def test_the_last_day_of_the_history_is_known_and_nothing_after_its_last_reading
     first = session.send(time=at(0))
     assert 3.7 < first["status"]["iob_u"] < 4
     assert first["bolus_u"] == 0
-    session.send(run=["meal", "100"])
+    session.send(run=["meal", "100", "--another"])
     [proposal] = session.lockstep.controller.state.proposals
     assert [meal.carbs_g for meal in proposal.decided.situation.earlier_meals] == [45]
 

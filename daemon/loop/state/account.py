@@ -1,0 +1,357 @@
+"""The account of a meal: when it began, its grams, and the insulin that it has had.
+
+In doubt, food counts once and insulin counts in full. Everything here is pure. The rules on the cap and
+on when a person must confirm are the gate's, in `safety/meal.py`.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import TypeVar
+
+from bolusd.daemon.dosing.habit import MEAL_BOLUS_S, UNCOUNTED_MEAL_G
+from bolusd.daemon.dosing.method import MealSoFar
+from bolusd.daemon.dosing.situation import WITH_A_MEAL_S, is_for_meal
+from bolusd.daemon.loop.journal.entries import Change, Logged, MealRecord, Source, Status
+from bolusd.daemon.loop.state.case import Case
+from bolusd.safety.delivery import Stage
+from bolusd.safety.limits import LIKE_MEAL_S, OFFER_AGAIN_S, OLDEST_MEAL_S
+from bolusd.safety.meal import is_like
+from bolusd.safety.reasons import Rule
+from bolusd.safety.records import HOUR_S, MINUTE_S, MU_PER_U, Dose, Meal
+
+FURTHER_PART_S = 30 * MINUTE_S
+NEW_GRAMS_S = 5 * MINUTE_S
+REPEAT_S = 15 * MINUTE_S
+# The same time said twice, as by `--ago`, comes out a little different.
+SAME_START_S = MINUTE_S
+# Advice is taken by pen, which rounds.
+ADVICE_TAKEN_SHARE = 0.9
+DUST_U = 1e-6
+AROUND_S = 36 * HOUR_S
+
+T = TypeVar("T")
+_start_s, _dose_s = attrgetter("time_s"), attrgetter("dose.time_s")
+
+
+@dataclass(frozen=True, slots=True)
+class Given:
+    """A bolus, and what is known of its purpose."""
+
+    dose: Dose
+    meal_key: str | None = None  # of our own command for a meal
+    food_id: str | None = None  # of the entry that logged it with food
+    is_follow_up: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class LoggedEntry:
+    id: str
+    time_s: float
+    entry: Logged
+    is_retracted: bool = False
+    is_misdated: bool = False  # by a step of the clock
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """All the insulin that a meal was to have, at the grams and time that it then had."""
+
+    total_u: float
+    meal: Meal
+
+
+@dataclass(frozen=True, slots=True)
+class Account:
+    meal: MealRecord
+    decision_id: str = ""  # the newest
+    need_u: float = 0.0  # in all, by that decision
+    cap_u: float | None = None
+    plan: Plan | None = None  # of the newest proposal that was commanded or lowered
+    declined_u: float = 0.0
+    command_id: str | None = None  # of the newest command, sent or not
+    is_unsettled: bool = False
+    was_kept: bool = False  # a refusal, the pump or the radio kept insulin from it
+    was_offered: bool = False  # the rest, since then
+    is_acknowledged: bool = False
+    shrunk_from: Plan | None = None  # while a revision has left it smaller or earlier
+    revised_s: float = 0.0
+    is_misdated: bool = False  # by a step of the clock
+    # Filled in by `with_insulin`.
+    had: tuple[Dose, ...] = ()
+    is_food: bool = False  # it counts as eaten
+
+    @property
+    def had_u(self) -> float:
+        return sum(dose.units for dose in self.had)
+
+    @property
+    def has_its_need(self) -> bool:
+        return bool(self.had) and self.had_u >= self.need_u - DUST_U
+
+    @property
+    def is_fully_dosed(self) -> bool:
+        return self.has_its_need and not (self.is_unsettled or self.declined_u)
+
+    @property
+    def is_repeat(self) -> bool:
+        return self.meal.may_be_repeat and self.command_id is None
+
+    @property
+    def lacks_insulin(self) -> bool:
+        return self.was_kept and not (self.has_its_need or self.is_repeat or self.meal.carbs_g == 0)
+
+    def is_short(self, now_s: float) -> bool:
+        return self.lacks_insulin and now_s - self.meal.time_s <= OFFER_AGAIN_S
+
+    @property
+    def excess_g(self) -> float:
+        """About how much food would make up for the insulin that a revision has left over."""
+        if self.shrunk_from is None or not self.had:
+            return 0.0
+        full_u, full_g = self.shrunk_from.total_u or self.had_u, self.shrunk_from.meal.carbs_g
+        full_g = full_g or UNCOUNTED_MEAL_G
+        by_grams_u = full_u if self.meal.carbs_g is None else full_u * self.meal.carbs_g / full_g
+        needs_u = by_grams_u if self.cap_u is None else min(by_grams_u, self.cap_u + self.declined_u)
+        return max(self.had_u - needs_u, 0) * full_g / full_u
+
+    @property
+    def so_far(self) -> MealSoFar:
+        meal, plan = self.meal, self.plan
+        if meal.is_not_eaten:
+            return MealSoFar(self.had, meal.other_times_s, 0.0, is_as_proposed=True)
+        if plan is None or (meal.carbs_g or 0) > (plan.meal.carbs_g or math.inf):
+            return MealSoFar(self.had, meal.other_times_s, declined_u=self.declined_u)
+        return MealSoFar(self.had, meal.other_times_s, plan.total_u, plan.meal == meal.food, self.declined_u)
+
+
+# Which meal an announcement, a revision or logged food is about.
+
+
+def place(
+    new: MealRecord, accounts: Sequence[Account], logged: Iterable[LoggedEntry], another: bool, may_join: bool
+) -> tuple[Change, MealRecord]:
+    """`new` is the announcement as a meal of its own, and `accounts` are newest first. Its ID is not spent."""
+    now_s, grams = new.announced_s, new.carbs_g
+    own = next((a.meal for a in accounts if new.id in a.meal.ids), None)
+    if own and now_s - own.time_s <= OLDEST_MEAL_S:
+        was_taken_for_other_food = new.id not in own.parts or own.logged_ids
+        if not (another and was_taken_for_other_food):
+            own = replace(own, parts={**own.parts, own.ids[new.id]: grams}, is_not_eaten=False)
+            return Change.RETRY, _no_later_than(own, new.time_s)
+    if another:
+        return Change.NEW, new
+
+    if same := _same_food(accounts, new.food, now_s):
+        meal, part = same
+        old_g = meal.parts[part]
+        if grams is not None and len(meal.parts) == 1:
+            has_had = old_g is not None and any(a.had or a.plan for a in accounts if a.meal is meal)
+            meal = replace(meal, parts={part: min(old_g or 0, grams) if has_had else grams})
+        return Change.SAME_FOOD, _no_later_than(replace(meal, ids={**meal.ids, new.id: part}), new.time_s)
+    for food in unclaimed_food(accounts, logged):
+        if (
+            grams is not None
+            and is_like(grams, food.entry.carbs_g)
+            and _is_near(food.time_s, new.food, now_s)
+        ):
+            return Change.SAME_FOOD, replace(new, time_s=min(new.time_s, food.time_s), logged_ids=(food.id,))
+
+    alike = [
+        a
+        for a in accounts
+        if a.had and _like_part(a.meal, grams) and _is_near(a.meal.time_s, new.food, now_s)
+    ]
+    if alike:
+        return Change.NEW, replace(new, may_be_repeat=any(now_s - a.had[-1].time_s < REPEAT_S for a in alike))
+    for account in accounts if may_join else ():
+        meal, apart_s = account.meal, abs(new.time_s - account.meal.time_s)
+        just_announced = new.time_s == now_s and now_s - meal.announced_s <= NEW_GRAMS_S
+        if account.is_repeat:
+            continue
+        if not account.had and (apart_s <= NEW_GRAMS_S or just_announced):
+            meal = _with_grams(replace(meal, ids={**meal.ids, new.id: meal.id}), grams)
+            return Change.NEW_GRAMS, _no_later_than(meal, new.time_s)
+        if apart_s <= FURTHER_PART_S and (account.had or account.is_short(now_s)):
+            parts, ids = {**meal.parts, new.id: grams}, {**meal.ids, new.id: new.id}
+            meal = replace(meal, parts=parts, ids=ids, is_not_eaten=False)
+            return Change.FURTHER_PART, _no_later_than(meal, new.time_s)
+    return Change.NEW, new
+
+
+def place_logged(food: LoggedEntry, accounts: Sequence[Account], now_s: float) -> MealRecord | None:
+    """The meal that logged food is again, if any."""
+    counted = [account for account in accounts if account.meal.carbs_g is not None]
+    if same := _same_food(counted, Meal(food.time_s, food.entry.carbs_g), now_s):
+        return _no_later_than(replace(same[0], logged_ids=(*same[0].logged_ids, food.id)), food.time_s)
+    return None
+
+
+def revised(meal: MealRecord, carbs_g: float | None, time_s: float | None) -> MealRecord:
+    if carbs_g is not None:
+        meal = replace(_with_grams(meal, carbs_g), is_not_eaten=carbs_g == 0)
+    return replace(meal if time_s is None else _dated(meal, time_s), may_be_repeat=False)
+
+
+def unclaimed_food(accounts: Iterable[Account], logged: Iterable[LoggedEntry]) -> list[LoggedEntry]:
+    """The logged food that is no announced meal."""
+    claimed = {entry_id for account in accounts for entry_id in account.meal.logged_ids}
+    return [
+        item for item in logged if item.entry.carbs_g and not item.is_retracted and item.id not in claimed
+    ]
+
+
+def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[MealRecord, str] | None:
+    for account in accounts:
+        meal = account.meal
+        if account.is_fully_dosed or account.is_repeat or not _is_near(meal.time_s, food, now_s):
+            continue
+        if part := _like_part(meal, food.carbs_g):
+            return meal, part
+    return None
+
+
+def _like_part(meal: MealRecord, carbs_g: float | None) -> str | None:
+    """The part that these grams are like, or the first if they are like the whole."""
+    if meal.is_not_eaten:
+        return None
+    grams_by_part = (*meal.parts.items(), (meal.id, meal.carbs_g))
+    return next((part for part, grams in grams_by_part if is_like(carbs_g, grams)), None)
+
+
+def _is_near(time_s: float, food: Meal, now_s: float) -> bool:
+    return min(abs(food.time_s - time_s), now_s - time_s) <= LIKE_MEAL_S
+
+
+def _with_grams(meal: MealRecord, carbs_g: float | None) -> MealRecord:
+    return replace(meal, parts={meal.id: carbs_g}, ids=dict.fromkeys(meal.ids, meal.id), is_not_eaten=False)
+
+
+def _no_later_than(meal: MealRecord, time_s: float) -> MealRecord:
+    return _dated(meal, time_s) if time_s < meal.time_s - SAME_START_S else meal
+
+
+def _dated(meal: MealRecord, time_s: float) -> MealRecord:
+    others_s = {*meal.other_times_s, meal.time_s} - {time_s}
+    return replace(meal, time_s=time_s, other_times_s=tuple(sorted(others_s)))
+
+
+# Its insulin.
+
+
+def with_insulin(
+    accounts: Sequence[Account], given: Sequence[Given], logged: Iterable[LoggedEntry]
+) -> Iterator[Account]:
+    """Each account with what it has had. `accounts` are oldest first, and so is `given`."""
+    food_ids = {item.id for item in logged if not item.is_retracted}
+    real = [account.meal for account in accounts if not account.is_repeat]
+    for account in accounts:
+        meal = account.meal
+        began_s = min((meal.time_s, *meal.other_times_s))
+        others = [other for other in _around(real, meal.time_s, _start_s) if other is not meal]
+        others_s = [other.time_s for other in others]
+        next_s = next(
+            (o.time_s for o in others if (o.time_s, o.announced_s) > (meal.time_s, meal.announced_s)),
+            math.inf,
+        )
+        # Once its own doses are done, a bolus after the next meal's start is that meal's.
+        until_s = next_s - WITH_A_MEAL_S if account.plan and not account.was_kept else math.inf
+        had = [
+            item
+            for item in _around(given, meal.time_s, _dose_s)
+            if (
+                item.meal_key == meal.key or item.food_id in meal.logged_ids
+                if item.meal_key or item.food_id
+                else item.dose.time_s < until_s and is_for_meal(item.dose, began_s, others_s)
+            )
+        ]
+        # A meal that was refused, cancelled or left to expire is not food just because some bolus followed.
+        dosed_by_s = math.inf if account.was_kept else min(meal.time_s + MEAL_BOLUS_S, next_s)
+        is_food = not food_ids.isdisjoint(meal.logged_ids) or any(
+            item.meal_key or (not item.is_follow_up and item.dose.time_s <= dosed_by_s) for item in had
+        )
+        is_food = is_food and bool(meal.carbs_g != 0 and not account.is_repeat)
+        yield replace(account, had=tuple(item.dose for item in had), is_food=is_food)
+
+
+def _around(items: Sequence[T], time_s: float, key: Callable[[T], float]) -> Sequence[T]:
+    """Only to keep an export of months quick."""
+    return items[
+        bisect_left(items, time_s - AROUND_S, key=key) : bisect_left(items, time_s + AROUND_S, key=key)
+    ]
+
+
+# What each step does to it.
+
+
+def after_change(account: Account, change: Change, meal: MealRecord, now_s: float) -> Account:
+    old = account.meal
+    account = replace(account, meal=meal)
+    if change is Change.REST:  # only a person's own asking undoes a lowered dose
+        return replace(account, declined_u=0.0)
+    if change is not Change.REVISED:
+        return account
+    is_smaller = meal.carbs_g != old.carbs_g and (meal.carbs_g or 0) < (old.carbs_g or UNCOUNTED_MEAL_G)
+    if is_smaller or meal.time_s < old.time_s:
+        need_u = account.need_u if account.need_u < math.inf else 0.0
+        before = account.plan or account.shrunk_from or Plan(need_u, old.food)
+        return replace(account, shrunk_from=before, revised_s=now_s)
+    return account
+
+
+def after_decision(account: Account, case: Case) -> Account:
+    decided, had_u = case.decided, case.had_u
+    cap_u = decided.request.meal.cap_u if decided.request.meal else None
+    account = replace(account, decision_id=decided.id, cap_u=cap_u)
+    most_u = (decided.request.habitual_u or math.inf) if cap_u is None else cap_u
+    if case.status is not Status.REFUSED:
+        share = ADVICE_TAKEN_SHARE if case.status is Status.ADVISED else 1
+        return replace(account, need_u=had_u + share * case.dose_mu / MU_PER_U, was_offered=True)
+    return after_refusal(
+        replace(account, need_u=most_u), case, is_offer=decided.source is Source.SECOND_OFFER
+    )
+
+
+def after_refusal(account: Account, case: Case, is_offer: bool = False) -> Account:
+    """At the decision or on confirming it. An offer that is refused outright is not made for ever."""
+    codes = {reason.code for reason in case.reasons}
+    if Rule.ZERO_DOSE.code in codes:
+        return replace(account, need_u=min(account.need_u, case.had_u), was_kept=False)
+    is_unsaid = case.decided.source is Source.SCHEDULED and case.confirmed_by is None
+    if is_unsaid or codes & {Rule.PROPOSAL_EXPIRED.code, Rule.PROPOSAL_VOIDED.code, Rule.MEAL_TOO_OLD.code}:
+        return account
+    return replace(account, was_kept=True, was_offered=is_offer, is_acknowledged=False)
+
+
+def after_lowering(account: Account, case: Case) -> Account:
+    account = replace(
+        account,
+        declined_u=account.declined_u + (case.decided.verdict.dose_mu - case.asked_mu) / MU_PER_U,
+        need_u=case.had_u + case.asked_mu / MU_PER_U,
+    )
+    return replace(account, plan=_plan(account, case))
+
+
+def after_attempt(account: Account, case: Case) -> Account:
+    delivery = case.delivery
+    assert delivery
+    if delivery.stage is Stage.INTENT:
+        need_u = case.had_u + delivery.programmed_mu / MU_PER_U
+        return replace(
+            account, command_id=delivery.command_id, need_u=need_u, is_unsettled=True, was_kept=False
+        )
+    if delivery.command_id != account.command_id or not account.is_unsettled:
+        return account  # a late record only adds to what it has had
+    if delivery.was_commanded:
+        account = replace(account, plan=_plan(account, case))
+    if delivery.stage is not Stage.SETTLED:
+        return account
+    if delivery.counted_mu < delivery.programmed_mu:
+        account = replace(account, was_kept=True, was_offered=False, is_acknowledged=False)
+    return replace(account, is_unsettled=False)
+
+
+def _plan(account: Account, case: Case) -> Plan:
+    return Plan(case.had_u + case.asked_mu / MU_PER_U + account.declined_u, case.meal)
