@@ -9,7 +9,7 @@ from pathlib import Path
 
 from werkzeug.exceptions import TooManyRequests
 
-from bolusd.daemon.web.users import NOBODY, is_password, plain_name, read_users
+from bolusd.daemon.web.users import NOBODY, User, is_password, plain_name, read_users
 from bolusd.drivers.clock import Clock
 
 log = logging.getLogger(__name__)
@@ -34,12 +34,16 @@ class Notice:
 @dataclass(slots=True)
 class Session:
     user: str
-    password_hash: str
+    entry: User  # as it was at the login
     ends_s: float
     token: str = field(default_factory=secrets.token_urlsafe)
     csrf: str = field(default_factory=secrets.token_urlsafe)
     sent_forms: dict[str, Notice] = field(default_factory=dict)
     notice: Notice | None = None
+
+    @property
+    def may_act(self) -> bool:
+        return self.entry.may_act
 
 
 class Logins:
@@ -62,11 +66,11 @@ class Logins:
             self._admitted.release()
 
     def find(self, token: str) -> Session | None:
-        """A new password, or the user's removal, ends a session too."""
+        """A new password, a change of rights or the user's removal ends a session too."""
         session = self._sessions.get(token)
         if session is None or self._clock.monotonic_s() >= session.ends_s:
             return None
-        return session if read_users(self._users_path).get(session.user) == session.password_hash else None
+        return session if read_users(self._users_path).get(session.user) == session.entry else None
 
     def log_out(self, token: str) -> None:
         self._sessions.pop(token, None)
@@ -80,8 +84,8 @@ class Logins:
             wait_s = min(2 * 2 ** (count - allowed[key]), LONGEST_WAIT_S) - round(now_s - last_s, 3)
             if count >= allowed[key] and wait_s > 0:
                 raise _come_back_in(math.ceil(wait_s))
-        hashed = read_users(self._users_path).get(name, NOBODY)
-        if not is_password(password, hashed):
+        entry = read_users(self._users_path).get(name, NOBODY)
+        if not is_password(password, entry.password_hash):
             # Without the name, which may be a password typed into the wrong field.
             log.warning("failed login from %s", address)
             now_s = self._clock.monotonic_s()
@@ -89,7 +93,7 @@ class Logins:
             return None
         log.info("%s logged in from %s", name, address)
         self._failures.pop((address, name), None)
-        session = Session(name, hashed, now_s + SESSION_S)
+        session = Session(name, entry, now_s + SESSION_S)
         self._sessions[session.token] = session
         return session
 

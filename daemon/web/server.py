@@ -4,15 +4,14 @@ import logging
 import signal
 import sys
 from ipaddress import ip_address
-from pathlib import Path
 
+from flask import Flask
 from waitress.server import create_server
 
 from bolusd.daemon.errors import Failure
-from bolusd.daemon.settings import Settings
 from bolusd.daemon.watchdog import notify
-from bolusd.daemon.web.app import MAX_BODY_BYTES, create_app
-from bolusd.drivers.clock import SystemClock
+from bolusd.daemon.web.guarded import MAX_BODY_BYTES
+from bolusd.daemon.web_settings import WebSettings
 
 log = logging.getLogger(__name__)
 
@@ -20,13 +19,13 @@ log = logging.getLogger(__name__)
 THREADS = 16
 
 
-def serve(settings: Settings, users_path: Path) -> None:
+def serve(app: Flask, web: WebSettings) -> None:
     """Runs until SIGTERM or SIGINT."""
-    address = ip_address(settings.web.host)
-    listen = f"[{address}]:{settings.web.port}" if address.version == 6 else f"{address}:{settings.web.port}"
+    address = ip_address(web.host)
+    listen = f"[{address}]:{web.port}" if address.version == 6 else f"{address}:{web.port}"
     try:
         server = create_server(
-            create_app(settings, users_path, SystemClock()),
+            app,
             listen=listen,
             threads=THREADS,
             ident="bolusd",

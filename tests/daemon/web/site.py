@@ -10,7 +10,7 @@ from bolusd.daemon.loop.controller.requests import carry_out
 from bolusd.daemon.loop.controller.views import View
 from bolusd.daemon.loop.process.socket_server import serve
 from bolusd.daemon.web.app import create_app
-from bolusd.daemon.web.users import hash_password, write_users
+from bolusd.daemon.web.users import User, hash_password, write_users
 from tests.daemon.loop.rig import Rig
 
 PASSWORD = "correct horse battery"
@@ -26,7 +26,8 @@ class Site:
         self._loop, self.asked, self.daemon = loop, [], ExitStack()
         self.rig = self.on_loop(Rig, folder, **options)
         self.users = folder / "web-users.json"
-        write_users(self.users, {"anna": hashed_password(), "ben": hashed_password()}, self.rig.config)
+        full, look_only = User(hashed_password()), User(hashed_password(), may_act=False)
+        write_users(self.users, {"anna": full, "ben": full, "vera": look_only}, self.rig.config)
         self.start_daemon()
         self.restart_web()
 

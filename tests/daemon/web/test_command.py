@@ -1,3 +1,4 @@
+import json
 import os
 import pty
 import shutil
@@ -47,7 +48,8 @@ def test_users_are_added_changed_and_removed(config):
     for name, line in (("Anna", "first password\n"), ("ben", PASSWORD), ("anna", f"\ufeff{PASSWORD}\r\n")):
         assert bolusd("web", "--add-user", name, "--config", config, input=line).returncode == 0
     users = read_users(path)
-    assert is_password(PASSWORD, users["anna"]) and not is_password("first password", users["anna"])
+    assert is_password(PASSWORD, users["anna"].password_hash)
+    assert not is_password("first password", users["anna"].password_hash)
     assert users["anna"] != users["ben"] and PASSWORD not in path.read_text()
     assert path.stat().st_mode & 0o777 == 0o640
     assert main(["web", "--remove-user", "ben", "--config", str(config)]) == 0
@@ -77,18 +79,39 @@ def test_a_terminal_asks_twice_and_shows_no_password(config, again, status):
 
 
 def test_format_1_is_read_and_a_damaged_or_later_file_is_refused(tmp_path):
-    assert is_password(PASSWORD, read_users(FIXTURE)["anna"])
+    assert is_password(PASSWORD, read_users(FIXTURE)["anna"].password_hash)
     good, path = FIXTURE.read_text(), tmp_path / "users"
     for text in (
         "",
         "[]",
         good[:80],
-        good.replace('"format": 1', '"format": 2'),
+        good.replace('"format": 1', '"format": 3'),
         good.replace("scrypt", "x"),
     ):
         path.write_text(text)
         with pytest.raises(BadInput, match="not a users file"):
             read_users(path)
+
+
+def test_format_2_is_read():
+    users = read_users(FIXTURE.with_name("web-users-2.json"))
+    assert {name: user.may_act for name, user in users.items()} == {"anna": True, "vera": False}
+    assert is_password(PASSWORD, users["vera"].password_hash)
+
+
+def test_a_look_only_login_moves_the_file_to_format_2_and_stays_look_only(config, monkeypatch):
+    def add_vera(*flags):
+        assert main(["web", "--add-user", "vera", *flags, "--config", str(config)]) == 0
+        assert read_users(path)["anna"] == read_users(FIXTURE)["anna"]
+        stored = json.loads(path.read_text())
+        return stored["format"], list(stored["users"]), read_users(path)["vera"].may_act
+
+    path = Path(shutil.copy(FIXTURE, config.parent / "web-users.json"))
+    monkeypatch.setattr("bolusd.daemon.cli.logins._password", lambda _: PASSWORD)
+    # A release that knows only format 1 refuses any other, and gives every right to all under "users".
+    assert add_vera("--look-only") == add_vera() == (2, ["anna"], False)
+    assert add_vera("--may-act") == (1, ["anna", "vera"], True)
+    assert main(["web", "--look-only", "--config", str(config)]) == 2
 
 
 def test_there_is_no_default_user(config, capsys):
@@ -111,5 +134,6 @@ def test_a_missing_extra_is_named(config, monkeypatch, capsys):
 
 
 def test_imports_no_numpy_and_no_journal():
-    check = "import sys, bolusd.daemon.web.server; print({'numpy', 'sqlite3', 'serial'} & set(sys.modules))"
+    check = "import sys, bolusd.daemon.web.server, bolusd.daemon.web.app; "
+    check += "print({'numpy', 'sqlite3', 'serial'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", check], text=True) == "set()\n"

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from bolusd.daemon.web import logins
-from bolusd.daemon.web.users import hash_password, write_users
+from bolusd.daemon.web.users import User, hash_password, write_users
 from tests.daemon.web.site import hashed_password
 
 
@@ -101,11 +101,31 @@ def test_a_session_lasts_twelve_hours(site):
 
 
 def test_a_new_password_or_a_removal_ends_the_session(site):
-    write_users(site.users, {"anna": hash_password("another password"), "ben": hashed_password()}, site.users)
+    users = {"anna": User(hash_password("another password")), "ben": User(hashed_password())}
+    write_users(site.users, users, site.users)
     assert not is_logged_in(site)
     site.log_in(" Ben ")
     assert is_logged_in(site)
     write_users(site.users, {}, site.users)
+    assert not is_logged_in(site)
+
+
+def test_a_login_that_is_made_look_only_loses_its_session(site):
+    write_users(site.users, {"anna": User(hashed_password(), may_act=False)}, site.users)
+    assert not is_logged_in(site)
+
+
+def test_a_look_only_login_changes_nothing_by_any_route(site):
+    site.post("meal", carbs_g="50")
+    form = {**site.form("meal"), **site.form("confirm"), "carbs_g": "20", "insulin_u": "1"}
+    site.log_in("vera")
+    form["csrf"] = site.form("logout")["csrf"]
+    for method, path in routes(site):
+        if path != "/logout":
+            reply = site.client.open(path, method=method, data=form, query_string=form)
+            assert reply.status_code == (200 if method in ("GET", "HEAD") else 403)
+    assert [command for command in site.asked if command not in ("status", "recent")] == ["meal"]
+    site.post("logout")
     assert not is_logged_in(site)
 
 
