@@ -55,7 +55,7 @@ BOUNDS = {
     "max_hourly_u": (0.1, 50),
     "max_carbs_g": (1, 250),
     "max_auto_carbs_g": (1, 250),
-    "max_follow_up_u": (0.05, 5),
+    "max_follow_up_u": (0.05, 10),
     "low_mg_dl": (70, 110),
     "max_reading_age_min": (5, 12),
     "min_interval_min": (15, 240),

@@ -238,6 +238,8 @@ def test_no_approval_without_a_sound_pump_and_glucose(world):
         ("max_iob_u", 0.1, 50),
         ("max_hourly_u", 0.1, 50),
         ("max_carbs_g", 1, 250),
+        ("max_auto_carbs_g", 1, 250),
+        ("max_follow_up_u", 0.05, 10),
         ("low_mg_dl", 70, 110),
         ("max_reading_age_min", 5, 12),
         ("min_interval_min", 15, 240),

@@ -212,3 +212,72 @@ def test_copies_and_markers_stay_out_of_the_trend():
 )
 def test_a_second_offer_waits_for_glucose_that_is_up_and_not_falling(readings, allowed):
     assert allows_second_offer(read_trace(readings, NOW, LIMITS)) is allowed
+
+
+def test_a_fast_sensor_cannot_hide_a_jump_in_small_steps():
+    assert result(trace(260, 268, 276, 284, 292, 300, every_min=1)) == FULL
+    assert result(trace(260, 268, 276, 284, 292, 301, every_min=1)) == (HABITUAL, ["jumping_trace"])
+
+
+def bare(*minutes, errors=()):
+    readings = [Reading(ago(m), 5 if m in errors else 150 + m / 5) for m in minutes]
+    return read_trace(readings, NOW, LIMITS)
+
+
+@pytest.mark.parametrize(
+    ("found", "after_gap"),
+    [
+        (bare(150, 30, 15, 0), False),
+        (bare(150, 29.99, 15, 0), True),
+        (bare(45, 15, 0), False),
+        (bare(45.01, 15, 0), True),
+        (bare(10, 5, 0), True),
+        (bare(80, 60, 40, 20, 0, errors=(40, 60)), True),
+    ],
+)
+def test_after_a_gap_there_is_no_correction_until_half_an_hour_of_readings_has_come(found, after_gap):
+    assert (found.doubts, found.may_be_false) == ((Rule.SENSOR_GAP.reason(),) if after_gap else (), after_gap)
+
+
+def test_low_is_a_reading_and_no_gap():
+    assert Rule.SENSOR_GAP.reason() not in read_trace(trace(39, 39, every_min=30), NOW, LIMITS).doubts
+
+
+@pytest.mark.parametrize(("noisy_s", "doubted"), [(ago(5), True), (ago(5, 1), False)])
+def test_a_noisy_sensor_allows_no_correction(noisy_s, doubted):
+    readings = [Reading(noisy_s, 240, noisy=True), Reading(NOW, 240)]
+    assert result(readings) == ((HABITUAL, ["noisy_sensor"]) if doubted else FULL)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "meter", "doubted"),
+    [(240, 200, False), (240.1, 200, True), (100, 80, False), (100.1, 80, True), (100, 200, False)],
+)
+def test_a_sensor_far_above_the_meter_allows_no_correction(sensor, meter, doubted):
+    readings = [Reading(ago(10), sensor - 1), Reading(ago(5), sensor), Reading(NOW, sensor - 1)]
+    verdict = judge(snapshot(readings, meters=(Reading(ago(6), meter),)))
+    assert outcome(verdict) == ((HABITUAL, ["meter_disagrees"]) if doubted else FULL)
+
+
+@pytest.mark.parametrize(("seconds", "doubted"), [(0, True), (1, False)])
+def test_a_meters_doubt_lasts_two_hours_whatever_a_later_one_says(seconds, doubted):
+    meters = (Reading(ago(120, seconds), 100), Reading(NOW, 150))
+    assert outcome(judge(snapshot(meters=meters))) == ((HABITUAL, ["meter_disagrees"]) if doubted else FULL)
+
+
+@pytest.mark.parametrize(
+    ("meter", "expected"),
+    [
+        (Reading(ago(15), 69), (0, ["low_glucose"])),
+        (Reading(ago(15), 70), FULL),
+        (Reading(ago(15, 1), 69), (HABITUAL, ["recent_low"])),
+        (Reading(ago(30, 1), 69), FULL),
+    ],
+)
+def test_a_low_meter_value_counts_as_a_low_reading(meter, expected):
+    assert outcome(judge(snapshot(trace(85), meters=(meter,)))) == expected
+
+
+def test_a_meter_never_lifts_a_refusal():
+    assert outcome(judge(snapshot(trace(60), meters=trace(120)))) == (0, ["low_glucose"])
+    assert not read_trace((), NOW, LIMITS).is_fresh
