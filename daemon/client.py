@@ -20,7 +20,7 @@ INTERRUPTING = frozenset({"pause", "cancel", "log"})
 
 def ask(socket_path: Path, command: str, **arguments: object) -> dict[str, Any]:
     with socket.socket(socket.AF_UNIX) as connection:
-        connection.settimeout(VIEW_ANSWER_S if command in ("status", "recent") else ANSWER_S)
+        connection.settimeout(VIEW_ANSWER_S if command in ("status", "recent", "sync") else ANSWER_S)
         try:
             with socket_address(socket_path) as address:
                 connection.connect(address)

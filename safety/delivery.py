@@ -18,6 +18,9 @@ from bolusd.safety.records import MINUTE_S, PumpBolus, PumpState
 
 # Outlasts the approval, the clock error allowed and the slowest record. Some pumps date a bolus at its end.
 RECORD_WAIT_S = 8 * MINUTE_S
+# An old pump gives 1.5 U a minute, so a large dose takes longer than that.
+SLOWEST_MU_PER_S = 25
+AFTER_DELIVERY_S = 4 * MINUTE_S
 
 
 class Stage(StrEnum):
@@ -57,6 +60,10 @@ class Delivery:
     def was_commanded(self) -> bool:
         return self.reply is not Reply.NOT_SENT
 
+    @property
+    def record_wait_s(self) -> float:
+        return max(RECORD_WAIT_S, self.programmed_mu / SLOWEST_MU_PER_S + AFTER_DELIVERY_S)
+
 
 def after_reply(delivery: Delivery, reply: Reply) -> Delivery:
     """The step after the one attempt. An intent found at start-up takes it with UNKNOWN."""
@@ -76,7 +83,7 @@ def after_pump_read(delivery: Delivery, pump: PumpState, reservoir_agrees: bool)
         # A record that comes after a settlement can only raise the amount.
         delivered_mu = max(record.delivered_mu, delivery.delivered_mu or 0)
         return replace(delivery, stage=Stage.SETTLED, delivered_mu=delivered_mu, record_key=record.key)
-    if delivery.stage is Stage.SETTLED or pump.time_s - delivery.time_s < RECORD_WAIT_S:
+    if delivery.stage is Stage.SETTLED or pump.time_s - delivery.time_s < delivery.record_wait_s:
         return delivery
     clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
     # A pump that said yes and then shows nothing contradicts itself: a person must look.
@@ -101,5 +108,5 @@ def is_record_of(delivery: Delivery, record: PumpBolus) -> bool:
         record.key not in delivery.earlier_keys
         and record.programmed_mu == delivery.programmed_mu
         and record.duration_s == 0
-        and -PUMP_CLOCK_ERROR_S <= record.time_s - delivery.time_s <= RECORD_WAIT_S
+        and -PUMP_CLOCK_ERROR_S <= record.time_s - delivery.time_s <= delivery.record_wait_s
     )

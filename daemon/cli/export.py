@@ -1,13 +1,14 @@
 """`bolusd export`."""
 
 import argparse
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from bolusd.daemon.audit.decisions import decision_row, write_decisions
 from bolusd.daemon.audit.replay import replay
 from bolusd.daemon.cli.common import add_config
-from bolusd.daemon.errors import BadInput
+from bolusd.daemon.client import ask
+from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.loop.state.history import read_past
@@ -30,6 +31,8 @@ def run(args: argparse.Namespace) -> None:
     history_path, table_path, report_path = paths = [args.out / name for name in NAMES]
     if not args.force and (taken := next(filter(Path.exists, paths), None)):
         raise BadInput(f"{taken} is there already; name another folder, or replace it with --force")
+    with suppress(BadInput, Failure):  # a running daemon may hold its newest readings in memory
+        ask(settings.socket, "sync")
     with closing(Journal(settings.journal)) as journal:
         past, audit = read_past(journal, settings.zone), replay(journal)
     try:

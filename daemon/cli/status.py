@@ -33,9 +33,12 @@ def _lines(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Glucose", _glucose(status["glucose"], status["units"]) if status["glucose"] else "no reading"
     yield "Insulin", f"{status['iob_u']:.2f} U on board"
     pump = status["pump"]
+    battery = f", battery {pump['battery_pct']}%" if pump and pump.get("battery_pct") is not None else ""
     yield (
         "Pump",
-        f"{pump['state']}, {pump['reservoir_u']:.1f} U left, read {_ago(pump)}" if pump else "not read",
+        f"{pump['state']}, {pump['reservoir_u']:.1f} U left{battery}, read {_ago(pump)}"
+        if pump
+        else "not read",
     )
     state = "not ready" if not status["ready"] else "blocked" if status["blocks"] else "ready"
     yield "Dosing", f"{state}; mode {status['mode']}, method {status['method']['name']}"

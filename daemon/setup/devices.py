@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Set
 from contextlib import ExitStack, closing
 
 from bolusd.daemon.daily import value_at
+from bolusd.daemon.loop.controller.alarm_causes import battery_is_low
 from bolusd.daemon.loop.process.devices import make_cgm, make_pump
 from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.settings import Settings
@@ -134,6 +135,11 @@ def _check_pump(settings: Settings, pump: Pump, clock: Clock, capture: Capture |
         return
     found = f"{name}; {state.reservoir_mu / MU_PER_U:.1f} U left; its clock is {abs(state.clock_error_s):.0f} s off."
     yield from judge("pump", found, pump_refusals(state, 0, clock.now_s()))
+    if battery_is_low(state):
+        yield warning("pump", "Its battery is low.", "Change it, and check `pump.battery` in the settings.")
+    if settings.guards_lows and not state.can_withhold:
+        mend = "Set a Medtronic pump's Temp Basal Type to U/h; for a bridge see docs/mqtt.md. Or turn `low_guard` off."
+        yield failed("pump", "It cannot take the low guard's command.", mend)
     yield from _compare_basal(settings, state)
 
 

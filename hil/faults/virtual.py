@@ -75,10 +75,10 @@ class _Journal(Journal):
         super().__init__(bench.settings.journal, create=True, keeping=Keeping.UNSYNCED)
         self._bench = bench
 
-    def append(self, time_s: float, entry: Entry) -> None:
+    def append(self, time_s: float, entry: Entry, earlier: Iterable[tuple[float, Entry]] = ()) -> None:
         self._bench.reach(f"before writing {type(entry).__name__}")
         with self._disk():
-            super().append(time_s, entry)
+            super().append(time_s, entry, earlier)
         self._bench.reach(f"after writing {type(entry).__name__}")
 
     @contextmanager

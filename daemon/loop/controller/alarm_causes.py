@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from bolusd.daemon.dosing.low_ahead import STEP_G, LowAhead
+from bolusd.daemon.loop.controller.monitor import FUTURE_SPAN_S
 from bolusd.daemon.loop.journal.entries import Source
 from bolusd.daemon.loop.state.account import Account
 from bolusd.daemon.loop.state.intake import Intake
@@ -17,11 +18,12 @@ from bolusd.safety.gate import Snapshot, standing_refusals
 from bolusd.safety.glucose import Trace, read_trace
 from bolusd.safety.limits import GAP_S, METER_LOW_S
 from bolusd.safety.reasons import Rule
-from bolusd.safety.records import HOUR_S, LOW_MARKER_MG_DL, MINUTE_S, MU_PER_U, Reading
+from bolusd.safety.records import HOUR_S, LOW_MARKER_MG_DL, MU_PER_U, PumpState, Reading
 
 # The journal grows by well under 1 MB a day, so this leaves months unless something else fills the disk.
 LOW_DISK_BYTES = 200_000_000
-FUTURE_ALARM_S = 30 * MINUTE_S
+# A pump's radio fails before its own warning is of use. The voltage wavers, so the alarm ends higher.
+LOW_BATTERY_PCT, FRESH_BATTERY_PCT = 25, 40
 VERY_LOW_MG_DL = 54
 HIGH_MG_DL, HIGH_FOR_S = 250, HOUR_S
 # Insulin left over by a revision matters while most of it has yet to act, and if a bite would show it.
@@ -213,7 +215,10 @@ def _supplies(settings: Settings, state: State, snapshot: Snapshot) -> Iterator[
         yield Cause(
             "low_reservoir", f"The reservoir holds {pump.reservoir_mu / MU_PER_U:g} U. Refill it soon."
         )
-    if any(snapshot.now_s - came_s < FUTURE_ALARM_S for came_s in state.set_aside.values()):
+    stands = any(alarm.code == "pump_battery" for alarm in state.alarms)
+    if pump and battery_is_low(pump, FRESH_BATTERY_PCT if stands else LOW_BATTERY_PCT):
+        yield Cause("pump_battery", "The pump's battery is low. Change it soon, as its radio stops first.")
+    if any(snapshot.now_s - came_s < FUTURE_SPAN_S for came_s in state.set_aside.values()):
         yield Cause("future_reading", "A CGM reading dated in the future was set aside. Check the clocks.")
     try:
         free_bytes = shutil.disk_usage(settings.journal.parent).free
@@ -224,3 +229,7 @@ def _supplies(settings: Settings, state: State, snapshot: Snapshot) -> Iterator[
             "disk_filling",
             f"The journal's disk has {free_bytes / 1e6:.0f} MB free. Free space: a full disk stops dosing.",
         )
+
+
+def battery_is_low(pump: PumpState, low_pct: int = LOW_BATTERY_PCT) -> bool:
+    return pump.battery_low or (pump.battery_pct is not None and pump.battery_pct <= low_pct)

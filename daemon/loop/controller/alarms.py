@@ -34,7 +34,7 @@ URGENT = frozenset(
 
 
 def update_alarms(settings: Settings, recorder: Recorder, monitor: Monitor, forecast: LiveForecast) -> None:
-    state, snapshot = recorder.state, monitor.snapshot()
+    state, snapshot = recorder.state, monitor.glance()
     before = {alarm.code: alarm for alarm in state.alarms}
     low = forecast.low_ahead(snapshot.now_s, is_standing="low_ahead" in before)
     causes = {cause.code: cause for cause in causes_now(settings, state, snapshot, monitor.intake(), low)}

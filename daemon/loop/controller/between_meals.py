@@ -1,6 +1,7 @@
 """The live forecast, and the follow-ups that come from it."""
 
 import logging
+from dataclasses import replace
 
 from bolusd.daemon.dosing.low_ahead import LowAhead, low_ahead
 from bolusd.daemon.dosing.method import Forecast, Forecaster
@@ -76,11 +77,11 @@ class FollowUps:
         """Cheap questions come first, so that the pump's radio is woken only for a likely dose."""
         if self._state.proposals or not self._is_due() or not can_follow_up(self._desk.model):
             return
-        snapshot, limits = self._monitor.snapshot(), self._settings.limits
+        snapshot, limits = self._monitor.glance(), self._settings.limits
         trace = read_trace(snapshot.readings, snapshot.now_s, limits, snapshot.meters)
         if standing_refusals(trace, snapshot, limits) or follow_up_refusals(trace, snapshot, limits):
             return
-        if self._desk.follow_up(self._monitor.situation()) is None:
+        if self._desk.follow_up(replace(self._monitor.situation(), snapshot=snapshot)) is None:
             return
         self._monitor.read()
         case = self._desk.propose_follow_up()

@@ -104,7 +104,7 @@ class Controller:
 
     def act(self) -> None:
         """The part of a tick that doses depend on."""
-        self.recorder.flush()
+        self.recorder.flush(only_if_due=True)
         self.monitor.read(only_if_due=True)
         self.state.forget_old(self.clock.now_s(), self.monitor.clock_is_trusted)
         self.desk.close_lapsed(self.clock.now_s())
@@ -305,7 +305,7 @@ class Controller:
             due = [account.meal for account in short if not (account.was_offered or account.is_misdated)]
             if not due:
                 return
-            snapshot = self.monitor.snapshot()
+            snapshot = self.monitor.snapshot() if fresh else self.monitor.glance()
             trace = read_trace(snapshot.readings, snapshot.now_s, limits, snapshot.meters)
             if not allows_second_offer(trace) or gate.standing_refusals(trace, snapshot, limits):
                 return

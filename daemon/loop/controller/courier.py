@@ -98,6 +98,7 @@ class Courier:
             recorder.commit(replace(attempt, delivery=after_supervisor(attempt.delivery, shown_mu), by=by))
         if pump and not self._monitor.pump_poll.fault:
             set_mark(recorder, pump)
+            recorder.flush()
         return counted_mu / MU_PER_U
 
     def _record_reply(self, intent: Attempt, result: BolusResult) -> None:

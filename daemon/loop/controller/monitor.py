@@ -1,6 +1,7 @@
 """Reads the clock and the devices into the recorder, and takes snapshots for the gate."""
 
 import logging
+import math
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 
@@ -23,15 +24,19 @@ from bolusd.safety.delivery import after_pump_read
 from bolusd.safety.gate import Rig, Snapshot
 from bolusd.safety.glucose import is_future
 from bolusd.safety.limits import GUARD_SPAN_S, PUMP_CLOCK_ERROR_S
+from bolusd.safety.pump import pump_refusals
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Meal, PumpBolus, PumpState, Reading
 
 log = logging.getLogger(__name__)
 
 CGM_POLL_S = MINUTE_S
-PUMP_POLL_S = 3 * MINUTE_S
+WATCHFUL_POLL_S = 3 * MINUTE_S
 BUSY_POLL_S = 10.0
+LONGEST_BOLUS_S = 20 * MINUTE_S
 BACKFILL_S = 3 * HOUR_S
+MOST_HELD_READINGS = 3  # more at once are a gap filled in
+FUTURE_SPAN_S, FUTURE_TO_HOLD = 30 * MINUTE_S, 3
 CLOCK_STEP_S = 20.0
 CLOCK_HOLD_S = 5 * MINUTE_S
 EARLIEST_REAL_TIME_S = 1_420_070_400.0  # 2015: a Pi with no clock of its own starts in 1970
@@ -42,6 +47,7 @@ class Poll:
     """When a device is next due, and why its last read failed."""
 
     name: str
+    longest_retry_s: float = MINUTE_S
     due_s: float = float("-inf")  # monotonic
     fault: str | None = None
     retry_s: float = 1.0
@@ -57,7 +63,7 @@ class Poll:
         self.due_s, self.fault, self.retry_s = (
             monotonic_s + self.retry_s,
             str(error),
-            min(2 * self.retry_s, 60),
+            min(2 * self.retry_s, self.longest_retry_s),
         )
 
 
@@ -72,7 +78,9 @@ class Monitor:
         )
         self._state = recorder.state
         self._offset_s = clock.now_s() - clock.monotonic_s()
-        self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump")
+        self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump", max(pump.rest_s / 3, MINUTE_S))
+        self._rest_end_s = -math.inf  # until when we choose not to read the pump
+        self._busy_since_s = math.inf  # monotonic
         self.pump_state: PumpState | None = None
         self._intake: tuple[object, Intake] | None = None
         # A clock that starts behind the journal has stepped back. Assuming no time passed keeps all insulin.
@@ -149,6 +157,14 @@ class Monitor:
             intake.retracted,
         )
 
+    def glance(self) -> Snapshot:
+        """For looking, never for acting: a pump that is being left to rest passes for one just read."""
+        snapshot = self.snapshot()
+        if (rig := snapshot.rig) is None or rig.pump is None:
+            return snapshot
+        time_s = max(rig.pump.time_s, min(snapshot.now_s, self._rest_end_s - WATCHFUL_POLL_S))
+        return replace(snapshot, rig=replace(rig, pump=replace(rig.pump, time_s=time_s)))
+
     def situation(self, meal_key: str | None = None) -> Situation:
         """Of one meal, or of the time between meals."""
         snapshot, basal, intake = self.snapshot(meal_key), self._basal(), self.intake()
@@ -166,12 +182,14 @@ class Monitor:
     def _holds(self, now_s: float, basal_is_unknowable: bool) -> tuple[Reason, ...]:
         state = self._state
         just_stepped = state.stepped_s is not None and now_s - state.stepped_s < CLOCK_HOLD_S
+        future = sum(0 <= now_s - came_s < FUTURE_SPAN_S for came_s in state.set_aside.values())
         findings = (
             (state.paused_by is not None, Hold.PAUSED, state.paused_by),
             (now_s < EARLIEST_REAL_TIME_S, Hold.CLOCK_UNSET, None),
             (just_stepped, Hold.CLOCK_STEPPED, None),
             (self._recorder.fault, Hold.JOURNAL_FAILING, self._recorder.fault),
             (self.cgm_poll.fault, Hold.CGM_UNREACHABLE, self.cgm_poll.fault),
+            (future >= FUTURE_TO_HOLD, Hold.FUTURE_READINGS, None),
             (self.pump_poll.fault, Hold.PUMP_UNREACHABLE, self.pump_poll.fault),
             (basal_is_unknowable, Hold.BASAL_UNKNOWN, None),
         )
@@ -201,7 +219,12 @@ class Monitor:
         new = [r for r in readings if r.time_s not in self._state.set_aside and not self._is_known(r)]
         if new:
             future = tuple(reading for reading in new if is_future(reading, now_s))
-            self._recorder.note(CgmRead(tuple(reading for reading in new if reading not in future), future))
+            was_empty = not known
+            self._recorder.hold(CgmRead(tuple(reading for reading in new if reading not in future), future))
+            # Not every source can give a reading again, and a low must still count after a crash.
+            is_low = any(reading.mg_dl < self._settings.limits.low_mg_dl for reading in new)
+            if is_low or future or was_empty or len(new) > MOST_HELD_READINGS:
+                self._recorder.flush()
         return CGM_POLL_S if self._state.readings else BUSY_POLL_S / 5
 
     def _is_known(self, reading: Reading) -> bool:
@@ -210,20 +233,37 @@ class Monitor:
 
     def _read_pump(self) -> float:
         """Returns the seconds until the next read."""
+        self._rest_end_s = min(self._rest_end_s, self._clock.now_s())
         pump = self._pump.read(self._clock.now_s() - LOOK_BACK_S)
         self._discard_if_stepped()
         self.pump_state = pump
         basal = self._basal()
         news = PumpRead(pump.pump_id, self._changed_records(pump), self._new_basal(basal, pump))
         if news.boluses or news.basal:
-            self._recorder.note(news)
+            self._recorder.hold(news)
         # A level read during a bolus or a refill, or dated by a doubtful clock, proves nothing either way.
         steady = self.clock_is_trusted and not (pump.bolusing or pump.alarm or pump.history_fault)
         explained = steady and compare_reservoir(self._recorder, pump, basal)
         self._settle(pump, explained)
         if steady:
             renew_mark(self._recorder, pump, explained)
-        return BUSY_POLL_S if self._state.unsettled or pump.bolusing else PUMP_POLL_S
+        if news.boluses:
+            self._recorder.flush()
+        wait_s = self._pump_wait_s(pump)
+        self._rest_end_s = self._clock.now_s() + wait_s
+        return wait_s
+
+    def _pump_wait_s(self, pump: PumpState) -> float:
+        """Every read drains the pump's battery. Whatever acts reads it afresh, so this only delays what is shown."""
+        now_s, rest_s = self._clock.monotonic_s(), self._pump.rest_s
+        if self._state.unsettled or pump.bolusing:
+            self._busy_since_s = min(self._busy_since_s, now_s)
+            busy_s = now_s - self._busy_since_s
+            return min(max(busy_s / 4, BUSY_POLL_S), MINUTE_S if busy_s < LONGEST_BOLUS_S else rest_s)
+        self._busy_since_s = math.inf
+        # A person who has seen to the pump should soon find that in the status.
+        is_troubled = pump_refusals(pump, self._state.reservoir.unexplained_mu, pump.time_s)
+        return min(WATCHFUL_POLL_S, rest_s) if is_troubled or pump.running_temp else rest_s
 
     def _settle(self, pump: PumpState, reservoir_agrees: bool) -> None:
         # Late records wait their turn: start-up looks for an unsettled delivery in the newest such entry.

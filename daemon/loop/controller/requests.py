@@ -73,6 +73,8 @@ def carry_out(request: Request, controller: Controller) -> Json:
         case Request(command="acknowledge", id=str(code)):
             acknowledge(controller.recorder, code, by)
             result = {"acknowledged": code}
+        case Request(command="sync"):
+            controller.recorder.flush()
         case _:
             raise BadInput(f"{request.command!r} is not a command, or lacks its argument")
     return result

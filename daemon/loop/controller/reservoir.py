@@ -45,7 +45,9 @@ def renew_mark(recorder: Recorder, pump: PumpState, explained: bool) -> None:
         or state.steps_since_mark_s
     ):
         set_mark(recorder, pump)
+        if not explained:  # the mark before it could not stand in for it after a crash
+            recorder.flush()
 
 
 def set_mark(recorder: Recorder, pump: PumpState) -> None:
-    recorder.note(ReservoirChecked(mark=mark_reservoir(pump)))
+    recorder.hold(ReservoirChecked(mark=mark_reservoir(pump)))

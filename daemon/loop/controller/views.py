@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 from bolusd.daemon.daily import iso_time
 from bolusd.daemon.dosing.decide import forecast_json
 from bolusd.daemon.dosing.method import Forecast
+from bolusd.daemon.loop.controller.alarm_causes import battery_is_low
 from bolusd.daemon.loop.controller.alarms import URGENT, snooze_end_s
 from bolusd.daemon.loop.controller.between_meals import can_follow_up
 from bolusd.daemon.loop.controller.controller import Controller
@@ -68,13 +69,14 @@ class View:
     forecast_s: float
     can_follow_up: bool
     stepped_s: float | None
+    pump_read_s: float
 
     @classmethod
     def of(cls, controller: Controller) -> "View":
         state, model = controller.state, controller.model
         return cls(
             controller.settings,
-            controller.monitor.snapshot(),
+            controller.monitor.glance(),
             {"name": model.name if model else "calculator", "checksum": model.checksum if model else None},
             state.paused_by is not None,
             state.alarms,
@@ -84,6 +86,7 @@ class View:
             controller.live_forecast.made_s,
             can_follow_up(model),
             state.stepped_s,
+            controller.monitor.pump_state.time_s if controller.monitor.pump_state else 0.0,
         )
 
     def status(self, now_s: float) -> Json:
@@ -107,7 +110,7 @@ class View:
             "units": settings.units,
             "glucose": _glucose_json(trace, now_s, zone),
             "iob_u": round(snapshot.iob_u(settings.limits), 3),
-            "pump": pump and _pump_json(pump, now_s),
+            "pump": pump and _pump_json(pump, self.pump_read_s, now_s),
             "alarms": [_alarm_json(alarm, zone) for alarm in self.alarms if alarm.acknowledged_by is None],
             "acknowledged_alarms": [
                 _alarm_json(a, zone) for a in self.alarms if a.acknowledged_by is not None
@@ -174,7 +177,7 @@ def _glucose_json(trace: Trace, now_s: float, zone: ZoneInfo) -> Json | None:
     }
 
 
-def _pump_json(pump: PumpState, now_s: float) -> Json:
+def _pump_json(pump: PumpState, read_s: float, now_s: float) -> Json:
     states = (
         ("silent", now_s - pump.time_s > PUMP_STATE_AGE_S),
         ("alarm", pump.alarm is not None),
@@ -184,7 +187,10 @@ def _pump_json(pump: PumpState, now_s: float) -> Json:
     return {
         "state": next((name for name, holds in states if holds), "normal"),
         "reservoir_u": pump.reservoir_mu / MU_PER_U,
-        "age_s": round(now_s - pump.time_s),
+        "age_s": round(now_s - read_s),
+        "battery_pct": pump.battery_pct,
+        "battery_v": pump.battery_v,
+        "battery_low": battery_is_low(pump),
     }
 
 

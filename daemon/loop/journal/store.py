@@ -8,7 +8,7 @@ import hashlib
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from enum import Enum, auto
 from pathlib import Path
@@ -107,12 +107,18 @@ class Journal:
     def close(self) -> None:
         self._db.close()
 
-    def append(self, time_s: float, entry: Entry) -> None:
-        """Returns once the entry is synced to disk."""
-        last = self.last_row()
-        body = json.dumps(to_plain(entry), separators=(",", ":"))
-        row = Row(last.seq + 1 if last else 1, float(time_s), type(entry).__name__, key_of(entry), body, "")
-        self._query("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)", *row[:-1], row.hash_after(last))
+    def append(self, time_s: float, entry: Entry, earlier: Iterable[tuple[float, Entry]] = ()) -> None:
+        """Returns once the entry and those `earlier` are synced to disk, in one write: all of them, or none."""
+        with self._errors(), self._db:
+            self._db.execute("BEGIN")
+            last = self.last_row()
+            for each_s, each in (*earlier, (time_s, entry)):
+                body = json.dumps(to_plain(each), separators=(",", ":"))
+                row = Row(
+                    last.seq + 1 if last else 1, float(each_s), type(each).__name__, key_of(each), body, ""
+                )
+                last = row._replace(hash=row.hash_after(last))
+                self._db.execute("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)", last)
 
     def last_row(self) -> Row | None:
         return next(iter(self._rows("ORDER BY seq DESC LIMIT 1")), None)

@@ -31,6 +31,7 @@ class Relearner:
         if self._child or controller.model is None or settings.relearning is None:
             return
         self._started_s = controller.clock.monotonic_s()
+        controller.recorder.flush()
         since_s = controller.clock.now_s() - settings.relearning.history_days * 24 * HOUR_S
         current, candidate = self._folder / "current.json", self._folder / "candidate.json"
         words = (settings.journal, current, candidate, settings.timezone, since_s)

@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from apscheduler.events import EVENT_JOB_MAX_INSTANCES, EVENT_JOB_MISSED
 from apscheduler.executors.debug import DebugExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
-from apscheduler.triggers.cron import CronTrigger
+from apscheduler.triggers.base import BaseTrigger
 
 from bolusd.daemon.daily import instant_s
 from bolusd.daemon.settings import ScheduledMeal
@@ -18,6 +18,20 @@ log = logging.getLogger(__name__)
 LATE_S = 600
 
 DailyJob = tuple[str, Callable[[], object]]
+
+
+class EachDay(BaseTrigger):  # type: ignore[misc]
+    """APScheduler 3.11's cron trigger skips the first hour of the day after summer time begins."""
+
+    def __init__(self, at: str, zone: ZoneInfo) -> None:
+        self._at, self._zone = at, zone
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        from_s = previous_fire_time.timestamp() + 1 if previous_fire_time else now.timestamp()
+        first = datetime.fromtimestamp(from_s, self._zone).date()
+        times_s = (instant_s(first + timedelta(days), self._at, self._zone) for days in range(-1, 3))
+        # In UTC, as Python compares two times of one zone by their faces, even in the hour that comes twice.
+        return datetime.fromtimestamp(next(time_s for time_s in times_s if time_s >= from_s), UTC)
 
 
 class Schedule:
@@ -42,10 +56,7 @@ class Schedule:
         """After a clock step, which APScheduler would sleep through."""
         self._scheduler.remove_all_jobs()
         for number, (at, job) in enumerate(self._jobs, 1):
-            hour, minute = map(int, at.split(":"))
-            self._scheduler.add_job(
-                job, CronTrigger(hour=hour, minute=minute, timezone=self._zone), id=f"{number} at {at}"
-            )
+            self._scheduler.add_job(job, EachDay(at, self._zone), id=f"{number} at {at}")
 
     def close(self) -> None:
         self._scheduler.shutdown(wait=False)

@@ -13,6 +13,10 @@ class Hold(Sentence):
     CLOCK_STEPPED = "This computer's clock just jumped. Check it; dosing resumes 5 min after the jump."
     JOURNAL_FAILING = "Nothing can be recorded ({}). Free space on the disk, or mend it."
     CGM_UNREACHABLE = "The CGM cannot be read ({}). Check the receiver and its link."
+    FUTURE_READINGS = (
+        "Several CGM readings are dated in the future, so the others may be older than they look. "
+        "Check the clock and time zone of their source; dosing resumes 30 min after they stop."
+    )
     PUMP_UNREACHABLE = "The pump cannot be read ({}). Check its battery, the radio and the link."
     BASAL_UNKNOWN = (
         "A percent temp basal ran on a schedule that is not known. Set basal_u_per_h in the settings."

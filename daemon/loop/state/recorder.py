@@ -1,7 +1,8 @@
 """Keeps the state and the journal in step."""
 
 import logging
-from collections import deque
+import math
+from contextlib import suppress
 from itertools import chain, pairwise
 
 from bolusd.daemon.loop.journal.entries import (
@@ -17,8 +18,12 @@ from bolusd.daemon.loop.journal.store import Journal, JournalDamaged, JournalErr
 from bolusd.daemon.loop.state.state import MEMORY_S, State
 from bolusd.drivers.clock import Clock
 from bolusd.safety.delivery import Stage
+from bolusd.safety.records import HOUR_S
 
 log = logging.getLogger(__name__)
+
+# Every write costs an SD card some 35 kB, however little it holds.
+LONGEST_HOLD_S = HOUR_S
 
 
 class Recorder:
@@ -27,7 +32,8 @@ class Recorder:
         self.state = restore(journal)
         self.fault: str | None = None  # while set, nothing may be dosed
         self.clock = clock
-        self._backlog: deque[tuple[float, Entry]] = deque()
+        self._backlog: list[tuple[float, Entry]] = []
+        self._flush_by_s = math.inf  # monotonic
 
     def new_id(self) -> str:
         """The journal's head makes it unique even across journals, as a pump that remembers IDs needs."""
@@ -37,32 +43,33 @@ class Recorder:
     def commit(self, entry: Entry) -> None:
         """For a step that must not happen unless it is on disk. Raises JournalError."""
         now_s = self.clock.now_s()
-        self.flush()
-        if self.fault:
-            raise JournalError(self.fault)
-        try:
-            self.journal.append(now_s, entry)
-        except JournalError as error:
-            self._fail(error)
-            raise
+        self._write(now_s, entry, self._backlog)
         self.state.apply(now_s, entry)
 
     def note(self, entry: Entry) -> None:
         """For a fact, which counts at once even if the disk takes it only later."""
+        self.hold(entry)
+        self.flush()
+
+    def hold(self, entry: Entry) -> None:
+        """For a fact that a device can give again. It goes to disk with the next write, or within the hour."""
         now_s = self.clock.now_s()
         self.state.apply(now_s, entry)
         self._backlog.append((now_s, entry))
-        self.flush()
+        self._flush_by_s = min(self._flush_by_s, self.clock.monotonic_s() + LONGEST_HOLD_S)
 
-    def flush(self) -> None:
+    def flush(self, *, only_if_due: bool = False) -> None:
+        if self._backlog and (not only_if_due or self.fault or self.clock.monotonic_s() >= self._flush_by_s):
+            with suppress(JournalError):
+                self._write(*self._backlog[-1], self._backlog[:-1])
+
+    def _write(self, time_s: float, entry: Entry, earlier: list[tuple[float, Entry]]) -> None:
         try:
-            while self._backlog:
-                self.journal.append(*self._backlog[0])
-                self._backlog.popleft()
+            self.journal.append(time_s, entry, earlier)
         except JournalError as error:
             self._fail(error)
-        else:
-            self.fault = None
+            raise
+        self._backlog, self._flush_by_s, self.fault = [], math.inf, None
 
     def _fail(self, error: JournalError) -> None:
         if self.fault is None:
