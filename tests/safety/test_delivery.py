@@ -123,3 +123,10 @@ def test_stages_only_advance_and_count_in_full_until_settled(reply, reads):
         assert delivery.stage is not Stage.SETTLED or later.counted_mu >= delivery.counted_mu
         assert later.stage is Stage.SETTLED or later.counted_mu == 5000
         delivery = later
+
+
+def test_a_large_dose_has_the_time_that_an_old_pump_takes_over_it():
+    large, record = replace(SENT, programmed_mu=24_000), replace(RECORD, programmed_mu=24_000)
+    assert [read(large, minutes).stage for minutes in (19.99, 20)] == [Stage.SENT, Stage.UNCERTAIN]
+    dated_at_its_end = [read(large, 21, replace(record, time_s=ago(-20, -late_s))) for late_s in (0, 1)]
+    assert [delivery.stage for delivery in dated_at_its_end] == [Stage.SETTLED, Stage.UNCERTAIN]

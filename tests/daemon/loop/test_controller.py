@@ -286,10 +286,10 @@ def test_an_absent_device_is_named_and_nothing_is_dosed_until_it_is_back(auto, d
 def test_nothing_is_sent_unless_the_intent_is_on_disk(rig, monkeypatch):
     proposal, append = rig.meal(), rig.journal.append
 
-    def full_at_the_intent(time_s, entry):
+    def full_at_the_intent(time_s, entry, earlier):
         if isinstance(entry, entries.Attempt | entries.JournalFailed | entries.Logged):
             raise JournalError("database or disk is full")
-        append(time_s, entry)
+        append(time_s, entry, earlier)
 
     monkeypatch.setattr(rig.journal, "append", full_at_the_intent)
     with pytest.raises(Failure, match="disk is full"):
@@ -325,7 +325,7 @@ def test_pump_and_disk_alarms(tmp_path, monkeypatch):
     rig = Rig(tmp_path)
     rig.pump.rewind(15_000)
     monkeypatch.setattr("bolusd.daemon.loop.controller.alarm_causes.LOW_DISK_BYTES", 10**18)
-    rig.wait(4)
+    rig.wait(16)
     assert rig.alarms() == {"pump_alarm", "low_reservoir", "disk_filling"}
 
 
@@ -360,7 +360,7 @@ def test_a_refill_that_history_does_not_show_clears_no_doubt(auto):
 def test_an_unexplained_drop_outlasts_a_refill_and_a_restart(rig):
     rig.radio.arm("frozen-history")
     rig.pump.bolus(3000, keypad=True)
-    rig.wait(8)
+    rig.wait(16)  # until the next read
     refill(rig)
     rig.restart()
     rig.wait(5)
