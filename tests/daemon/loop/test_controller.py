@@ -287,7 +287,10 @@ def test_nothing_is_sent_unless_the_intent_is_on_disk(rig, monkeypatch):
     proposal, append = rig.meal(), rig.journal.append
 
     def full_at_the_intent(time_s, entry, earlier):
-        if isinstance(entry, entries.Attempt | entries.JournalFailed | entries.Logged):
+        written = [entry, *(each for _, each in earlier)]
+        if any(
+            isinstance(each, entries.Attempt | entries.JournalFailed | entries.Logged) for each in written
+        ):
             raise JournalError("database or disk is full")
         append(time_s, entry, earlier)
 
