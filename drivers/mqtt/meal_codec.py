@@ -1,6 +1,6 @@
 """The message that announces a meal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bolusd.drivers.device import CodecError
 from bolusd.drivers.mqtt.fields import EARLIEST_S, LATEST_S, Fields, encode
@@ -17,7 +17,8 @@ class MealMessage:
     id: str
     carbs_g: float | None  # the gate judges it against the limit
     deadline_s: float
-    began_s: float | None = None
+    # Left out of comparing, as `ago_min` dates each copy of one message differently.
+    began_s: float | None = field(default=None, compare=False)
     another: bool = False
 
 

@@ -170,6 +170,16 @@ def test_size_version_and_repeated_keys(decode, sample):
             decode(wire(sample | {"v": version}))
 
 
+def test_a_meal_can_say_when_it_began_and_a_later_copy_is_still_the_same_message():
+    late = wire(MEAL | {"ago_min": 30, "another": True})
+    assert (meal_of(late).began_s, meal_of(late).another) == (NOW_S - 1800, True)
+    assert decode_meal(late, NOW_S + 5) == meal_of(late)
+    assert meal_of(wire(MEAL | {"began": NOW_S - 600})).began_s == NOW_S - 600
+    for wrong in ({"ago_min": 241}, {"began": NOW_S + 61}, {"began": NOW_S, "ago_min": 0}, {"another": 1}):
+        with pytest.raises(CodecError):
+            meal_of(wire(MEAL | wrong))
+
+
 def test_meals():
     assert meal_of(wire(MEAL)) == MealMessage("lunch-1", 50, NOW_S + 120)
     assert meal_of(encode_meal("a", NOW_S, None)) == MealMessage("a", None, NOW_S)
