@@ -10,7 +10,8 @@ import pytest
 from bolusd.daemon import cli
 from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.loop.controller.alarm_causes import ALARM_OF_REASON
-from bolusd.daemon.loop.state.reasons import Hold
+from bolusd.daemon.loop.controller.alarms import URGENT
+from bolusd.daemon.loop.state.reasons import Hold, Note
 from bolusd.hil import cli as hil_cli
 from bolusd.hil.patients.patient import collection_week
 from bolusd.hil.patients.uva_padova import person
@@ -55,9 +56,24 @@ def test_every_command_has_an_example_that_it_accepts(program, name, capsys, mon
     assert [args.command for args in ran] == [name]
 
 
-def test_every_rule_and_alarm_is_in_the_manual():
-    assert {sentence.name.lower() for sentence in (*Rule, *Hold)} <= quoted("safety.md")
-    assert set(ALARM_OF_REASON.values()) <= quoted("supervising.md")
+def codes_given_to(*calls):
+    """Every code that the product's source hands to one of these."""
+    sources = (path.read_text() for folder in ("daemon", "drivers") for path in (ROOT / folder).rglob("*.py"))
+    return {code for text in sources for code in re.findall(rf'\b(?:{"|".join(calls)})\(\s*"(\w+)"', text)}
+
+
+def test_every_reason_is_in_the_manual():
+    assert {sentence.code for sentence in (*Rule, *Hold)} - quoted("safety.md") == set()
+    assert {note.code for note in Note} - quoted("meals.md") == set()
+    assert "numerical_failure" in (others := codes_given_to("Reason"))
+    assert others - {code for page in PAGES[1:] for code in quoted(page.name)} == set()
+
+
+def test_every_alarm_is_in_the_manual_with_its_urgency():
+    alarms = {*ALARM_OF_REASON.values(), *codes_given_to("Cause"), "uncovered_meal", "meal_ignored"}
+    assert "high_glucose" in alarms
+    assert alarms - quoted("supervising.md") == set()
+    assert set(re.findall(r"`(\w+)` !", (DOCS / "supervising.md").read_text())) == URGENT
 
 
 def test_every_json_key_is_in_the_manual(tmp_path):
