@@ -12,7 +12,7 @@ from bolusd.safety.insulin import round_down_mu
 from bolusd.safety.limits import Limits
 from bolusd.safety.meal import asks_for_a_person, left_for_meal, meal_refusals
 from bolusd.safety.pump import pump_refusals
-from bolusd.safety.reasons import Reason, Rule
+from bolusd.safety.reasons import Reason, Rule, unsettled
 from bolusd.safety.records import HOUR_S, MINUTE_S, MU_PER_U
 
 __all__ = ["Approval", "Proposal", "Request", "Rig", "Snapshot", "Verdict"]
@@ -121,7 +121,7 @@ def standing_refusals(trace: Trace, snapshot: Snapshot, limits: Limits) -> list[
         return list(trace.refusals)
     refusals = [*trace.refusals, *rig.holds, *pump_refusals(rig.pump, rig.unexplained_mu, snapshot.now_s)]
     refusals += [
-        Rule.UNSETTLED_DELIVERY.reason(delivery.programmed_mu / MU_PER_U)
+        unsettled(delivery.programmed_mu / MU_PER_U, is_under_way=delivery.stage is Stage.SENT)
         for delivery in rig.deliveries
         if delivery.stage is not Stage.SETTLED
     ]

@@ -112,3 +112,11 @@ class Rule(Sentence):
         "The basal has been stopped for as long as the low guard may stop it: 2 h in any 2.5 h. "
         "Check with a meter, and treat any low with food."
     )
+
+
+def unsettled(dose_u: float, is_under_way: bool) -> Reason:
+    """One rule, but a bolus that the pump has accepted and has had no time to record is no fault."""
+    if not is_under_way:
+        return Rule.UNSETTLED_DELIVERY.reason(dose_u)
+    message = f"A bolus of {dose_u:g} U is under way. Wait until the pump has recorded it."
+    return Reason(Rule.UNSETTLED_DELIVERY.code, message)

@@ -123,7 +123,12 @@ def test_the_time_between_commands():
 @pytest.mark.parametrize("stage", [Stage.INTENT, Stage.SENT, Stage.UNCERTAIN])
 def test_an_unsettled_delivery_blocks_however_old(stage):
     world = rigged(deliveries=[settled(ago(5000), 2500, stage=stage)], boluses=(Dose(NOW, 1),))
-    assert judge(world) == Verdict(0, 1, (Rule.UNSETTLED_DELIVERY.reason(2.5),))
+    reason = Rule.UNSETTLED_DELIVERY.reason(2.5)
+    if stage is Stage.SENT:
+        reason = replace(
+            reason, message="A bolus of 2.5 U is under way. Wait until the pump has recorded it."
+        )
+    assert judge(world) == Verdict(0, 1, (reason,))
 
 
 @pytest.mark.parametrize(
