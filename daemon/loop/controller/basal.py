@@ -22,6 +22,8 @@ class Basal:
     def of(cls, settings: Settings, pump: PumpState | None, start_s: float, now_s: float) -> "Basal":
         own = pump.scheduled_basal if pump else ()
         temps = pump.temp_basals if pump else ()
+        if pump and pump.running_temp:  # history shows it only up to the read, which is not its end
+            temps = (*temps, pump.running_temp)
         if settings.basal_u_per_h is not None:
             schedule = [
                 BasalRate(*change)
