@@ -1,12 +1,13 @@
-"""The table of decisions, safe to open in a spreadsheet."""
+"""The table of decisions."""
 
-import csv
-import io
+from collections import Counter
 from collections.abc import Iterable
-from pathlib import Path
+from functools import cache
 
-from bolusd.daemon.history.text import write_text
+from bolusd.daemon.dosing.model import parse_model
 from bolusd.daemon.loop.controller.views import Json, case_json
+from bolusd.daemon.loop.journal.entries import ModelStored
+from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.settings import Settings
 from bolusd.safety.glucose import read_trace
@@ -14,9 +15,8 @@ from bolusd.safety.records import MU_PER_U
 
 COLUMNS = (
     *("time", "id", "meal_id", "source", "by", "carbs_g", "glucose_mg_dl", "iob_u", "status", "proposed_u"),
-    *("dose_u", "delivered_u", "confirmed_by", "reasons", "note", "model", "version"),
+    *("dose_u", "delivered_u", "confirmed_by", "reasons", "note", "model", "version", "participant"),
 )
-FORMULA_STARTS = "=+-@＝＋－＠"
 
 
 def decision_row(case: Case, settings: Settings) -> Json:
@@ -29,23 +29,17 @@ def decision_row(case: Case, settings: Settings) -> Json:
         "reasons": " ".join(reason["code"] for reason in shown["reasons"]),
         "model": f"sha256:{decided.model_checksum}" if decided.model_checksum else "calculator",
         "version": decided.version,
+        "participant": settings.participant,
     }
 
 
-def write_decisions(rows: Iterable[Json], path: Path) -> None:
-    text = io.StringIO()
-    text.write("\ufeff" + ",".join(COLUMNS) + "\r\n")  # without the mark, Excel misreads UTF-8
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
-        [_as_text(row[key]) for key in COLUMNS] for row in rows
-    )
-    write_text(path, [text.getvalue()])
+def methods_used(cases: Iterable[Case], journal: Journal) -> tuple[str, ...]:
+    """The names of those that worked out the meals, the most used first."""
 
+    @cache
+    def name(checksum: str | None) -> str:
+        stored = journal.latest(ModelStored, checksum) if checksum else None
+        return parse_model(stored.text).name if stored else "calculator"
 
-def _as_text(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from running a cell, also one that it splits off at a semicolon."""
-    if not isinstance(value, str):
-        return value
-    parts = value.split(";")
-    return ";".join(
-        f"'{part}" if part.lstrip(' "').startswith(tuple(FORMULA_STARTS)) else part for part in parts
-    )
+    counts = Counter(name(case.decided.model_checksum) for case in cases if case.meal_key)
+    return tuple(method for method, _ in counts.most_common())

@@ -65,8 +65,13 @@ COMMANDS = {
     ),
     "export": _command(
         "export",
-        "Write a history, a table of decisions and a trial report.",
+        "Write a history, tables of decisions and events, and a trial report.",
         "export --config bolusd.toml --out trial",
+    ),
+    "pool": _command(
+        "pool",
+        "Pool participants' exports into one report, by arm.",
+        "pool --arm control P01 P02 --arm learned P03 P04 --report trial.html",
     ),
 }
 

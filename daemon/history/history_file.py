@@ -102,14 +102,14 @@ def _history(events: list[tuple[float, int, tuple[str, ...], int]], name: str) -
 
 def write_history(history: History, path: Path) -> None:
     """The format has no durations and no uncounted meals: a dose stands whole at its start."""
-    write_text(path, _lines(history))
+    write_text(path, history_lines(history))
 
 
 def local_time(history: History, time_s: float) -> str:
     return history.local_time(time_s).isoformat()
 
 
-def _lines(history: History) -> Iterator[str]:
+def history_lines(history: History) -> Iterator[str]:
     events = [(reading.time_s, 0, reading.mg_dl) for reading in history.readings]
     events += [(dose.time_s, 1, dose.units) for dose in history.boluses]
     events += [(meal.time_s, 2, meal.carbs_g) for meal in history.meals if meal.carbs_g is not None]

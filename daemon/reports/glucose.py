@@ -79,7 +79,8 @@ def daily_profile(histories: Sequence[History], unit: str, title: str = "") -> p
     figure = page.new_panel()
     axes = figure.subplots()
     draw_spread(axes, seen + 0.5, [mg_dl[hours == hour] for hour in seen], unit)
-    axes.set(xlim=(0, 24), xticks=range(0, 25, 6), xlabel="Hour of the day", title=title)
+    axes.set(xlim=(0, 24), xticks=range(0, 25, 6), xlabel="Hour of the day")
+    axes.set_title(title, parse_math=False)
     return page.figure(
         figure, "Glucose by hour of the day: the median, and the middle 50% and 90% of readings."
     )

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib import import_module
@@ -178,5 +179,8 @@ def _caption(text: str) -> str:
 
 
 def _numeric_columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[bool]:
-    """Columns in which no cell begins with a letter line up on the right."""
-    return [not any(row[column][:1].isalpha() for row in rows) for column in range(len(header))]
+    """Columns in which no cell begins with a letter or holds a word line up on the right."""
+    return [
+        not any(re.search(r"^[^\W\d]|[^\W\d]{4}", row[column]) for row in rows)
+        for column in range(len(header))
+    ]

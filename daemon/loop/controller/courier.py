@@ -21,6 +21,8 @@ from bolusd.safety.records import MU_PER_U
 
 log = logging.getLogger(__name__)
 
+SEEN_ON_SCREEN = "read off the pump's screen"  # marks a delivery that a person settled
+
 
 class Courier:
     def __init__(
@@ -95,7 +97,14 @@ class Courier:
                 entries.Logged(by, surplus_mu / MU_PER_U, None, SETTLED_NOTE, entry_id, by_settling=True)
             )
         if attempt:
-            recorder.commit(replace(attempt, delivery=after_supervisor(attempt.delivery, shown_mu), by=by))
+            recorder.commit(
+                replace(
+                    attempt,
+                    delivery=after_supervisor(attempt.delivery, shown_mu),
+                    by=by,
+                    detail=SEEN_ON_SCREEN,
+                )
+            )
         if pump and not self._monitor.pump_poll.fault:
             set_mark(recorder, pump)
             recorder.flush()

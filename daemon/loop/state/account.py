@@ -44,6 +44,7 @@ class Given:
     meal_key: str | None = None  # of our own command for a meal
     food_id: str | None = None  # of the entry that logged it with food
     is_follow_up: bool = False
+    id: str = ""  # of our command or of the logged entry; empty where only the pump knows of it
 
 
 @dataclass(frozen=True, slots=True)

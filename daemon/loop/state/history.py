@@ -14,7 +14,7 @@ from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.loop.state.insulin import insulin_given
 from bolusd.daemon.loop.state.intake import Intake
 from bolusd.daemon.loop.state.state import SAME_TIME_S, State
-from bolusd.safety.records import BasalRate, Reading
+from bolusd.safety.records import BasalRate, Reading, TempBasal
 
 _time_s = attrgetter("time_s")
 
@@ -24,6 +24,7 @@ class Past:
     history: History
     cases: tuple[Case, ...]
     intake: Intake
+    stops: dict[str, TempBasal]  # of the basal, by the low guard's command
 
 
 def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) -> Past:
@@ -44,7 +45,7 @@ def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) ->
     rates = tuple(sorted(basal.values(), key=_time_s))
     offsets = _offset_changes(sorted(map(_time_s, (*readings, *boluses, *meals, *rates))), zone)
     history = History(tuple(_each_once(readings)), boluses, meals, rates, tuple(offsets))
-    return Past(history, tuple(state.cases.values()), intake)
+    return Past(history, tuple(state.cases.values()), intake, state.stops)
 
 
 def _last_seq_before(journal: Journal, time_s: float) -> int:

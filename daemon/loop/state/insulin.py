@@ -13,7 +13,11 @@ def insulin_given(state: State, pump: PumpState | None, now_s: float) -> list[Gi
     """Oldest first. Where two accounts of one bolus differ, the larger counts."""
     records = dict(state.records)
     given = [
-        Given(Dose(item.time_s, item.entry.insulin_u), food_id=item.id if item.entry.carbs_g else None)
+        Given(
+            Dose(item.time_s, item.entry.insulin_u),
+            food_id=item.id if item.entry.carbs_g else None,
+            id=item.id,
+        )
         for item in state.logged.values()
         if item.entry.insulin_u and not item.is_retracted
     ]
@@ -35,7 +39,11 @@ def insulin_given(state: State, pump: PumpState | None, now_s: float) -> list[Gi
         case = state.cases.get(delivery.command_id)
         given.append(
             Given(
-                Dose(time_s, dose_mu / MU_PER_U), case.meal_key if case else None, None, delivery.is_follow_up
+                Dose(time_s, dose_mu / MU_PER_U),
+                case.meal_key if case else None,
+                None,
+                delivery.is_follow_up,
+                id=delivery.command_id,
             )
         )
     for record in records.values():
