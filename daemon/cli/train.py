@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 from bolusd.daemon.cli.import_flags import add_import_arguments, load_history
 from bolusd.daemon.cli.recommend import add_output_arguments
 from bolusd.daemon.dosing.model import METHODS, Model, save_model
+from bolusd.daemon.dosing.response import Response
+from bolusd.daemon.dosing.response.trust import PERIODS, Trust
 from bolusd.daemon.dosing.stepwise import PRESETS
 from bolusd.daemon.dosing.validation import Validation
 from bolusd.daemon.errors import BadInput
@@ -69,6 +72,7 @@ def model_json(model: Model, data: TrainingData) -> dict[str, Any]:
         "meals": len(data.dosed_meals),
         "habit": asdict(data.habit),
         "validation": {**asdict(validation), "rmse_ratio": validation.skill, "passed": not validation.failed},
+        "trust": model.method.model.trust.to_json() if isinstance(model.method, Response) else None,
         "left_out": data.left_out,
         "notes": data.notes,
     }
@@ -88,7 +92,25 @@ def model_lines(model: Model, data: TrainingData, unit: str) -> list[str]:
         *([f"Left out: {more} more, which --json lists."] if more > 0 else []),
         f"The habitual dose is {usual}.",
         *_validation_lines(model.validation, unit),
+        *(_trust_lines(model.method.model.trust) if isinstance(model.method, Response) else ()),
     ]
+
+
+def _trust_lines(trust: Trust) -> Iterator[str]:
+    def held(share: float) -> str:
+        return "held nearer to the habitual dose" if share else "no larger than the habitual dose"
+
+    if 0 < trust.curves < 1:
+        yield "It passed narrowly, so its doses lie between its own choice and the habitual dose."
+    if trust.in_diary < 1:
+        yield (
+            f"The diary seems to have gaps: for about {trust.unlogged:.0%} of meals, the readings show food or a "
+            f"bolus that was not logged. Doses will be {held(trust.in_diary)}. "
+            "Log every meal and dose, and train again."
+        )
+    for period, name in enumerate(PERIODS):
+        if (share := trust.despite_lows(period)) < 1:
+            yield f"Lows often followed {name} meals, so their doses will be {held(share)}."
 
 
 def _validation_lines(validation: Validation, unit: str) -> list[str]:

@@ -136,6 +136,10 @@ def _through_gate(
 ) -> Decision:
     request = advice.request
     verdict = review(request, situation.meal.carbs_g, situation.snapshot, limits)
+    # A clinician's small cap is no reason to skip a follow-up, but a small need is.
+    if verdict.dose_mu < advice.least_u * MU_PER_U and Rule.FOLLOW_UP_NEED.reason() in verdict.reasons:
+        request = replace(request, wanted_u=0.0)
+        verdict = review(request, situation.meal.carbs_g, situation.snapshot, limits)
 
     forecast = None
     if advice.forecast_at:

@@ -75,6 +75,7 @@ class Advice:
     request: Request  # `decide` fills in its forecast limit and the meal's account
     forecast_at: Callable[[float], Forecast] | None = None  # from a dose in units
     notes: tuple[Reason, ...] = ()
+    least_u: float = 0.0  # a follow-up that the gate finds less need for is not worth a bolus
 
 
 class Method(Protocol):

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from bolusd.daemon.dosing.method import Method
+from bolusd.daemon.dosing.response.trust import CURVES_SKILLS, Trust, ramp
 from bolusd.daemon.dosing.validation import Validation
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import read_text, write_text
 
 FORMAT = "bolusd-model"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 8 * 2**20
 
 # The default comes first. Each name is a module in `dosing` with `load(parameters, validation) -> Method`,
@@ -60,25 +61,34 @@ def parse_model(text: str, source: str = "The model") -> Model:
         whole = None
     if not isinstance(whole, dict) or whole.get("format") != FORMAT:
         raise BadInput(f"{source} is not a bolusd model, or is damaged. {again}")
-    if whole.get("version") != VERSION:
+    if whole.get("version") not in range(1, VERSION + 1):
         found = f"{whole.get('version')!r:.20}"
-        raise BadInput(f"{source} has format version {found}, and this bolusd reads {VERSION}. {again}")
+        raise BadInput(f"{source} has format version {found}, and this bolusd reads up to {VERSION}. {again}")
     try:
-        return _unpack(whole["model"], whole["sha256"], text)
+        return _unpack(whole["model"], whole["sha256"], whole["version"], text)
     except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise BadInput(f"{source} is damaged: {fault}. {again}") from error
 
 
-def _unpack(content: dict[str, Any], checksum: str, text: str) -> Model:
+def _unpack(content: dict[str, Any], checksum: str, version: int, text: str) -> Model:
     if _checksum(content) != checksum:
         raise ValueError("its checksum does not match")
     name = content["method"]
     if name not in METHODS:
         raise ValueError(f"the method {name!r:.40} is unknown")
     validation = Validation(**content["validation"])
-    method = import_module(f"{__package__}.{name}").load(content["parameters"], validation)
+    parameters = content["parameters"]
+    if (name, version) == ("response", 1):
+        parameters = _from_version_1(parameters, validation)
+    method = import_module(f"{__package__}.{name}").load(parameters, validation)
     return Model(name, method, checksum, validation, content["use_carbs"], text)
+
+
+def _from_version_1(parameters: dict[str, Any], validation: Validation) -> dict[str, Any]:
+    """Trust was one number, the leeway. Nothing was kept of the diary's gaps or of lows, so none are assumed."""
+    trust = Trust(curves=ramp(validation.skill, *CURVES_SKILLS), leeway=parameters["trust"])
+    return {**parameters, "trust": asdict(trust)}
 
 
 def _checksum(content: dict[str, Any]) -> str:

@@ -20,6 +20,8 @@ from bolusd.safety.records import MINUTE_S, Dose, Meal, Reading
 MIN_MEALS = 10
 MIN_SLOT_MEALS = 5
 MIN_MEAL_G = 10.0
+CORRECTION_UNDER_SHARE = 0.6
+TOGETHER_S = 15 * MINUTE_S
 TWO_HOURS_S = np.arange(9) * 15 * MINUTE_S
 
 
@@ -170,11 +172,26 @@ def _dosed_meals(
         # A bolus between two meals belongs to the nearer alone.
         from_s = max(meal.time_s - ahead_s, math.nextafter((before_s + meal.time_s) / 2, math.inf))
         own = between(boluses, from_s, min(meal.time_s + MEAL_BOLUS_S, (meal.time_s + after_s) / 2))
+        own = _without_corrections(own, between(meals, meal.time_s, meal.time_s + MEAL_BOLUS_S))
         if own and is_plausible(meal) and (meal.carbs_g is None or meal.carbs_g >= MIN_MEAL_G):
             slot = slot_at(meal.time_s, history.utc_offset_s(meal.time_s))
             dose_u = sum(bolus.units for bolus in own)
             dosed.append(DosedMeal(meal.time_s, meal.carbs_g, dose_u, slot, min(meal.time_s, own[0].time_s)))
     return tuple(dosed)
+
+
+def _without_corrections(boluses: tuple[Dose, ...], courses: Sequence[Meal]) -> tuple[Dose, ...]:
+    """A small bolus that came with neither food nor the main one is a follow-up, or a loop's own."""
+    if len(boluses) < 2:
+        return boluses
+    main = max(boluses, key=lambda bolus: bolus.units)
+    moments_s = [main.time_s, *(course.time_s for course in courses)]
+    return tuple(
+        bolus
+        for bolus in boluses
+        if bolus.units >= CORRECTION_UNDER_SHARE * main.units
+        or any(abs(bolus.time_s - moment_s) <= TOGETHER_S for moment_s in moments_s)
+    )
 
 
 def _least_meal_bolus_u(boluses: Sequence[Dose]) -> float:

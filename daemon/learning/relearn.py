@@ -109,7 +109,8 @@ def _step(old: Response, fresh: ResponseModel, share: float) -> ResponseModel:
             return [mix(*pair) for pair in zip(a, b, strict=True)]
         return a + share * (b - a) if isinstance(a, float) and isinstance(b, float) else a
 
-    start = replace(fresh, diet=old.model.diet, trust=0.0) if old.validation.failed else old.model
+    unearned = replace(fresh.trust, curves=0.0, leeway=0.0)
+    start = replace(fresh, diet=old.model.diet, trust=unearned) if old.validation.failed else old.model
     mixed = ResponseModel.from_json(mix(start.to_json(), fresh.to_json()))
     return replace(mixed, trained_until_s=fresh.trained_until_s)
 

@@ -20,6 +20,8 @@ LEAST_SHARE = 0.1
 TRIED_SHARES = tuple(step / 40 for step in range(33))
 # A later follow-up can add what this one leaves out, but none can take insulin back.
 ASKED_SHARE = 0.7
+# Each bolus costs a person's attention, so the more there were in the last day, the more need the next one takes.
+BUSY_DAY_BOLUSES = 9
 
 
 def outlook(model: ResponseModel, validation: Validation, situation: Situation) -> Forecast | None:
@@ -37,7 +39,7 @@ def follow_up(model: ResponseModel, validation: Validation, situation: Situation
         return None
     prediction = past.to_dose_by(model.process)
     fall_per_u = curve_at(model.process.insulin_curve, AHEAD_S)
-    weights = time_weights(model.diet, past.now_s + past.utc_offset_s)
+    weights = time_weights(model.diet, past.local_s)
     cost = cache(dose_cost(prediction, np.zeros(len(AHEAD_S)), fall_per_u, weights, situation.seed))
     usual_u = fmean(model.diet.habit.slot_u)
 
@@ -51,8 +53,9 @@ def follow_up(model: ResponseModel, validation: Validation, situation: Situation
     best = bisect_left(range(len(TRIED_SHARES) - 1), True, least, key=is_enough)
     sd_mg_dl = validation.widening * prediction.sd_mg_dl
     return Advice(
-        Request(ASKED_SHARE * usual_u * TRIED_SHARES[best], 0.0, None),
+        Request(ASKED_SHARE * model.trust.curves * usual_u * TRIED_SHARES[best], 0.0, None),
         lambda dose_u: _forecast(prediction.mean_mg_dl - dose_u * fall_per_u, sd_mg_dl),
+        least_u=LEAST_SHARE * usual_u * (len(past.boluses) / BUSY_DAY_BOLUSES) ** 2,
     )
 
 

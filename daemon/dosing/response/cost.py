@@ -21,9 +21,10 @@ AIM_MG_DL = 90.0
 LOW_WEIGHT = 14.0
 # Most of a real person's spread comes of events that this dose does not cause. Left whole, it stops all dosing.
 MAX_BACKGROUND_SD_MG_DL = 18.0
-MAX_MISCOUNT = 0.15
+MAX_MISCOUNT = 0.1
 NEXT_MEAL_FROM_S = 2 * HOUR_S
 AFTER_NEXT_MEAL_WEIGHT = 0.05
+LEAST_WEIGHT_OF_A_LOW = 0.15  # the next meal may be late, or may not come
 
 
 def dose_cost(
@@ -38,12 +39,13 @@ def dose_cost(
     draws = normal_draws(seed, DRAWS, len(COSTED)) @ root
     # Glucose is in multiples of the aim from here on.
     undosed = (prediction.mean_mg_dl[COSTED] + np.concatenate([draws, -draws])) / AIM_MG_DL
-    fall, weights = fall_per_u[COSTED] / AIM_MG_DL, weights[COSTED]
+    fall, high_weights = fall_per_u[COSTED] / AIM_MG_DL, weights[COSTED]
+    low_weights = LOW_WEIGHT * np.maximum(high_weights, LEAST_WEIGHT_OF_A_LOW)
 
     def cost(dose_u: float) -> float:
         glucose = undosed - dose_u * fall
-        losses = LOW_WEIGHT * np.minimum(glucose - 1, 0) ** 2 + np.log(np.maximum(glucose, 1)) ** 2
-        return risk_sensitive(losses @ weights, GAMMA)
+        lows, highs = np.minimum(glucose - 1, 0) ** 2, np.log(np.maximum(glucose, 1)) ** 2
+        return risk_sensitive(lows @ low_weights + highs @ high_weights, GAMMA)
 
     return cost
 

@@ -9,6 +9,7 @@ import numpy as np
 from bolusd.daemon.dosing.habit import SLOTS, Habit, slot_at
 from bolusd.daemon.dosing.response.course import COURSE_S, COURSE_TERMS, Course
 from bolusd.daemon.dosing.response.process import KNOTS, NOISES, RHYTHM_TERMS, Portion, Process
+from bolusd.daemon.dosing.response.trust import Trust
 from bolusd.daemon.dosing.trace import Array
 from bolusd.safety.records import Meal
 
@@ -42,7 +43,7 @@ class ResponseModel:
     process: Process
     course: Course
     lean: float  # how far the forecast that is shown moves towards the course; from 0 to under 1
-    trust: float  # the share of its leeway above the habit that a dose may use; from 0 to 1
+    trust: Trust
     trained_until_s: float
 
     def to_json(self) -> dict[str, Any]:
@@ -51,7 +52,7 @@ class ResponseModel:
             "process": {name: _rounded(values) for name, values in asdict(self.process).items()},
             "course": {name: _rounded(values) for name, values in asdict(self.course).items()},
             "lean": _rounded(self.lean),
-            "trust": _rounded(self.trust),
+            "trust": self.trust.to_json(),
             "trained_until_s": self.trained_until_s,
         }
 
@@ -59,8 +60,8 @@ class ResponseModel:
     def from_json(cls, fields: dict[str, Any]) -> Self:
         """Raises KeyError, TypeError or ValueError for anything that training could not have made."""
         diet, process, course = fields["diet"], fields["process"], fields["course"]
-        if not (0 <= fields["lean"] < 1 and 0 <= fields["trust"] <= 1):
-            raise ValueError("lean or trust is out of bounds")
+        if not 0 <= fields["lean"] < 1:
+            raise ValueError("lean is out of bounds")
         return cls(
             Diet(
                 bool(diet["use_carbs"]),
@@ -79,7 +80,7 @@ class ResponseModel:
                 _numbers(course, "weights", (COURSE_TERMS, len(COURSE_S))),
             ),
             float(fields["lean"]),
-            float(fields["trust"]),
+            Trust.from_json(fields["trust"]),
             float(_numbers(fields, "trained_until_s", ())),
         )
 

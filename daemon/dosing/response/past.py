@@ -8,6 +8,7 @@ import numpy as np
 from bolusd.daemon.dosing.habit import MEAL_BOLUS_S
 from bolusd.daemon.dosing.method import Situation
 from bolusd.daemon.dosing.response.cost import AHEAD_S
+from bolusd.daemon.dosing.response.course import LOW_MG_DL
 from bolusd.daemon.dosing.response.model import Diet
 from bolusd.daemon.dosing.response.process import LOOK_BACK_S, Inputs, Portion, Prediction, Process, Trace
 from bolusd.daemon.dosing.situation import is_plausible
@@ -60,6 +61,15 @@ class Past:
             [bolus for bolus in snapshot.boluses if 0 < bolus.units <= most_u],
             [*(bolus for bolus in snapshot.boluses if bolus.units > most_u), *snapshot.extra_basal],
             withheld_basal(situation.basal, now_s),
+        )
+
+    @property
+    def local_s(self) -> float:
+        return self.now_s + self.utc_offset_s
+
+    def was_low_at(self, time_s: float) -> bool:
+        return bool(
+            (self.trace.between(time_s - MEAL_BOLUS_S, time_s + MEAL_BOLUS_S).mg_dl < LOW_MG_DL).any()
         )
 
     def likeliest(self, process: Process) -> Prediction:

@@ -1,7 +1,7 @@
 """The Gaussian process behind `response`: glucose if nothing more is eaten or given. See docs/method.md."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple, Self
 
@@ -100,6 +100,10 @@ class Prediction:
     mean_mg_dl: Array
     sd_mg_dl: Array
     body_covariance: Array  # without the sensor's error, which harms nobody
+    recovery_mg_dl: Array  # the part of the mean that counts on an unexplained low passing
+
+    def if_low_lasts(self) -> Self:
+        return replace(self, mean_mg_dl=self.mean_mg_dl - self.recovery_mg_dl)
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,13 +137,17 @@ class Process:
         gains = total[seen:, :seen] @ inverse
 
         prior = rhythm_terms(all_s + inputs.utc_offset_s) @ self.rhythm + rises.sum(1) - falls.sum(1)
-        mean = prior[seen:] + gains @ (past.mg_dl - prior[:seen])
+        unexplained = past.mg_dl - prior[:seen]
+        mean = prior[seen:] + gains @ unexplained
+        offset_mg_dl = inverse.sum(0) @ unexplained / inverse.sum() if seen else 0.0
+        recovery = max(-offset_mg_dl, 0) * np.maximum(1 - gains.sum(1), 0)
         for group in doubtful:
             if len(group.meals) or len(group.doses):
                 effect = self._rises(all_s, group.meals).sum(1) - self._falls(all_s, group.doses).sum(1)
                 mean += np.minimum(effect[seen:] - gains @ effect[:seen], 0)
         sd = np.sqrt(total.diagonal()[seen:] - (gains * total[seen:, :seen]).sum(1))
-        return Prediction(mean, sd, body[seen:, seen:] - body[seen:, :seen] @ inverse @ body[:seen, seen:])
+        covariance = body[seen:, seen:] - body[seen:, :seen] @ inverse @ body[:seen, seen:]
+        return Prediction(mean, sd, covariance, recovery)
 
     def kernels(self, times_s: Array, inputs: Inputs) -> Array:
         """Each noise's covariance, at unit variance."""

@@ -19,8 +19,10 @@ from bolusd.daemon.dosing.response.process import (
 from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.learning.response import prior
 from bolusd.daemon.learning.response.prior import CURVE_WEIGHTS, process_of
+from bolusd.daemon.learning.response.unlogged import Suspects, Unlogged
 
 ROUNDS = 6
+PLAIN_ROUNDS = 1
 MAX_LOG_STEP = 0.7
 INSULIN_FLOOR = 0.25
 
@@ -52,6 +54,7 @@ class Fit:
     precision: Array
     gradient: Array
     shares: Sequence[tuple[Array, Array]]
+    unlogged: Sequence[Unlogged]
 
     def best_weights(self, without_day: int | None = None) -> Array:
         precision, gradient = (0.0, 0.0) if without_day is None else self.shares[without_day]
@@ -72,12 +75,19 @@ def fit_days(days: Sequence[Day], diet: Diet) -> Fit:
     insulin = slice(CURVE_WEIGHTS - KNOTS, CURVE_WEIGHTS)
     floor[insulin] = mean[insulin] + np.log(INSULIN_FLOOR)
     weights, variances = mean, prior.NOISE_SDS**2
-    for _ in range(ROUNDS):
-        terms = [_Terms.of(day, weights, variances) for day in days]
+    suspects = [Suspects.of(day.trace.times_s, day.inputs, diet) for day in days]
+    for done in range(ROUNDS):
+        # Under the prior's narrow noises, every misfit would pass for an unlogged meal.
+        terms = [
+            _Terms.of(day, weights, variances, own if done >= PLAIN_ROUNDS else None)
+            for day, own in zip(days, suspects, strict=True)
+        ]
         shares = [(t.slopes.T @ t.whitened_slopes, t.whitened_slopes.T @ t.residuals) for t in terms]
         precision = prior_precision + sum(share[0] for share in shares)
         gradient = prior_precision @ (mean - weights) + sum(share[1] for share in shares)
-        result = Fit(weights, variances, floor, precision, gradient, shares)
+        result = Fit(
+            weights, variances, floor, precision, gradient, shares, [one for t in terms for one in t.unlogged]
+        )
         weights, variances = result.best_weights(), _better_variances(result, terms)
     return result
 
@@ -91,16 +101,21 @@ class _Terms:
     kernels: Array
     inverse: Array
     whitened_slopes: Array
+    unlogged: list[Unlogged]
 
     @classmethod
-    def of(cls, day: Day, weights: Array, variances: Array) -> Self:
+    def of(cls, day: Day, weights: Array, variances: Array, suspects: Suspects | None) -> Self:
         times_s, knots = day.trace.times_s, np.exp(weights[:CURVE_WEIGHTS])
         residuals = day.trace.mg_dl - day.design @ np.concatenate([knots, weights[CURVE_WEIGHTS:]])
         slopes = day.design.copy()
         slopes[:, :CURVE_WEIGHTS] *= knots
-        kernels = process_of(weights, variances).kernels(times_s, day.inputs)
+        process = process_of(weights, variances)
+        kernels = process.kernels(times_s, day.inputs)
         inverse: Array = np.asarray(np.linalg.inv(np.tensordot(variances, kernels, 1)), dtype=float)
-        return cls(residuals, slopes, kernels, inverse, inverse @ slopes)
+        inverse, unlogged = (
+            suspects.allow_for(process, times_s, residuals, inverse) if suspects else (inverse, [])
+        )
+        return cls(residuals, slopes, kernels, inverse, inverse @ slopes, unlogged)
 
 
 def _better_variances(result: Fit, terms: Sequence[_Terms]) -> Array:

@@ -20,10 +20,14 @@ from bolusd.daemon.dosing.response.process import (
     Prediction,
     Trace,
 )
+from bolusd.daemon.dosing.response.trust import CURVES_SKILLS, Trust, ramp
 from bolusd.daemon.dosing.trace import Array
 from bolusd.daemon.dosing.validation import Validation
+from bolusd.daemon.dosing.withheld import withheld_basal
 from bolusd.daemon.learning.cleaning import DosedMeal, TrainingData
 from bolusd.daemon.learning.response.curves import Day, fit_days
+from bolusd.daemon.learning.response.lows import low_shares
+from bolusd.daemon.learning.response.unlogged import unlogged_share
 from bolusd.daemon.learning.scoring import score
 from bolusd.safety.records import HOUR_S
 
@@ -47,7 +51,7 @@ def fit(data: TrainingData, use_carbs: bool) -> tuple[dict[str, Any], Validation
     return model.to_json(), forecasts.validate(model)
 
 
-def trust_for(skill: float, drift_sd_mg_dl: float) -> float:
+def leeway_for(skill: float, drift_sd_mg_dl: float) -> float:
     """It falls with poor forecasts, and with risk that the cost leaves out."""
     return max(min((1 - skill) / FULL_TRUST_GAIN, MAX_BACKGROUND_SD_MG_DL / drift_sd_mg_dl, 1.0), 0.0)
 
@@ -81,7 +85,9 @@ class Forecasts:
         """With the lean and the trust that these forecasts earn it."""
         skill_alone = self.validate(replace(model, lean=0.0)).skill
         model = replace(model, lean=float(np.interp(skill_alone, LEAN_SKILLS, LEANS)))
-        return replace(model, trust=trust_for(self.validate(model).skill, model.process.drift_sd_mg_dl))
+        skill = self.validate(model).skill
+        leeway = leeway_for(skill, model.process.drift_sd_mg_dl)
+        return replace(model, trust=replace(model.trust, curves=ramp(skill, *CURVES_SKILLS), leeway=leeway))
 
     def validate(self, model: ResponseModel) -> Validation:
         """With the lean and the effects of `model`."""
@@ -106,14 +112,14 @@ class Evidence:
     trace: Trace
     days: list[Day]
     meals: list[Checked]
+    low_shares: tuple[float, ...]
 
     @classmethod
     def of(cls, data: TrainingData, diet: Diet) -> Self:
         offset_at = data.history.utc_offset_s
         trace = Trace(data.time_s, data.mg_dl)
-        inputs = Inputs.of(
-            [diet.portion(meal, offset_at(meal.time_s)) for meal in data.meals], data.boluses, 0
-        )
+        doses = [*data.boluses, *withheld_basal(data.history.basal, float(data.time_s[-1]))]
+        inputs = Inputs.of([diet.portion(meal, offset_at(meal.time_s)) for meal in data.meals], doses, 0)
         traced = data.traced_meals()
         starts_s = np.array([meal.start_s for meal in traced])
         # One offset for every cut, so that the days never overlap.
@@ -130,13 +136,14 @@ class Evidence:
         starts = [Start.of(trace.between(s - LOOK_BACK_S, s), s + offset_at(s)) for s in starts_s.tolist()]
         read_mg_dl = data.glucose_at(starts_s[:, None] + COURSE_S)
         meals = list(map(Checked, traced, day_of_meal.tolist(), starts, read_mg_dl))
-        return cls(diet, trace, days, meals)
+        return cls(diet, trace, days, meals, low_shares(data, diet))
 
     def fit(self) -> tuple[ResponseModel, HeldOut]:
-        """The model of all the days, as yet with no lean or trust, and those of all days but one."""
+        """The model of all the days, as yet with no lean or earned trust, and those of all days but one."""
         fitted, course_without = fit_days(self.days, self.diet), self._fit_course()
+        trust = Trust(unlogged=unlogged_share(fitted.unlogged, len(self.meals)), lows=self.low_shares)
         model = ResponseModel(
-            self.diet, fitted.process(), course_without(None), 0.0, 0.0, float(self.trace.times_s[-1])
+            self.diet, fitted.process(), course_without(None), 0.0, trust, float(self.trace.times_s[-1])
         )
         return model, lambda day: replace(model, process=fitted.process(day), course=course_without(day))
 

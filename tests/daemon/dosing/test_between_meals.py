@@ -1,13 +1,15 @@
+from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
 import pytest
 
+from bolusd.daemon.dosing.decide import decide_follow_up
 from bolusd.daemon.dosing.low_ahead import low_ahead
 from bolusd.daemon.dosing.method import Forecaster
 from bolusd.daemon.dosing.withheld import withheld_basal
 from bolusd.safety.records import HOUR_S, BasalRate, Dose, Meal
-from tests.daemon.dosing.examples import DAY, MIN, NOON_S, at_noon, steady, trained
+from tests.daemon.dosing.examples import DAY, LIMITS, MIN, NOON_S, at_noon, steady, trained
 from tests.daemon.dosing.test_response import method
 
 
@@ -118,3 +120,13 @@ def test_an_error_code_is_no_fall():
     situation = at_noon(readings=steady(140, [5]))
     assert warning(situation) is None
     assert low_ahead(method().outlook(situation), ()) is None
+
+
+@pytest.mark.parametrize(
+    ("boluses", "factor", "most_u", "is_given"), [(2, 230, 3, True), (10, 230, 3, False), (10, 30, 0.3, True)]
+)
+def test_after_many_boluses_a_small_need_is_skipped_but_a_small_cap_is_not(boluses, factor, most_u, is_given):
+    earlier = tuple(Dose(NOON_S - (20 - index) * HOUR_S, 0.1) for index in range(boluses))
+    limits = replace(LIMITS, max_follow_up_u=most_u)
+    decision = decide_follow_up(at_noon(mg_dl=200, boluses=earlier), method(), limits, factor)
+    assert decision.dose_u == (0.3 if is_given else 0)

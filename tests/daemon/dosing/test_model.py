@@ -7,6 +7,7 @@ import pytest
 from bolusd.daemon.dosing.decide import decide
 from bolusd.daemon.dosing.model import MAX_BYTES, METHODS, load_model, parse_model, save_model
 from bolusd.daemon.errors import BadInput
+from bolusd.safety.limits import Limits
 from tests.daemon.dosing.examples import LIMITS, at_noon, trained
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -20,11 +21,26 @@ def resigned(change):
     return json.dumps({**whole, "sha256": hashlib.sha256(canonical.encode()).hexdigest()})
 
 
-@pytest.mark.parametrize(("name", "dose_u"), [("stepwise", 4.9), ("response", 12.8)])
-def test_a_stored_model_opens_and_gives_its_stored_dose(name, dose_u):
-    model = load_model(FIXTURES / f"model-{name}-v1.json")
+@pytest.mark.parametrize(
+    ("name", "version", "dose_u"), [("stepwise", 1, 4.9), ("response", 1, 12.6), ("response", 2, 16.3)]
+)
+def test_a_stored_model_opens_and_gives_its_known_dose(name, version, dose_u):
+    model = load_model(FIXTURES / f"model-{name}-v{version}.json")
     assert (model.name, model.validation.failed) == (name, False)
-    assert decide(at_noon(75), model.method, LIMITS).dose_u == dose_u
+    assert decide(at_noon(75), model.method, Limits(25, 50)).dose_u == dose_u
+
+
+def test_a_model_of_version_1_keeps_every_number_and_its_checksum():
+    path = FIXTURES / "model-response-v1.json"
+    whole, model = json.loads(path.read_text()), load_model(path)
+    stored, opened = whole["model"]["parameters"], json.loads(json.dumps(model.method.model.to_json()))
+    assert opened.pop("trust") == {
+        "curves": 1,
+        "leeway": stored.pop("trust"),
+        "unlogged": 0,
+        "lows": [0, 0, 0],
+    }
+    assert (opened, model.checksum, model.text) == (stored, whole["sha256"], path.read_text())
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -49,7 +65,7 @@ DAMAGED = {
     "foreign": ('{"weights": [1]}', "not a bolusd model"),
     "a list": ("[1]", "not a bolusd model"),
     "nested": ("[" * 100_000, "not a bolusd model"),
-    "newer": (TEXT.replace('"version":1', '"version":2'), "version 2"),
+    "newer": (TEXT.replace('"version":1', '"version":3'), "version 3"),
     "edited": (TEXT.replace('"g_per_u":', '"g_per_u":1'), "checksum"),
     "no content": ('{"format": "bolusd-model", "version": 1}', "lacks 'model'"),
     "unknown method": (resigned(lambda m: m.update(method="decide")), "'decide' is unknown"),

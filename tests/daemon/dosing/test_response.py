@@ -12,6 +12,7 @@ from bolusd.daemon.dosing.response import Response
 from bolusd.daemon.dosing.response.cost import AHEAD_S, time_weights
 from bolusd.daemon.dosing.response.course import leaned
 from bolusd.daemon.dosing.response.model import ResponseModel
+from bolusd.daemon.dosing.response.trust import Trust
 from bolusd.safety.limits import Limits
 from bolusd.safety.records import HOUR_S, Dose, Meal
 from tests.daemon.dosing.examples import MIN, NOON_S, at_noon, codes, steady, trained
@@ -19,11 +20,12 @@ from tests.daemon.dosing.examples import MIN, NOON_S, at_noon, codes, steady, tr
 WIDE = Limits(25, 50)
 
 
-def method(trust=1.0, failed=False, weakness=1, lean=0.0, use_carbs=True):
+def method(trust=1.0, failed=False, weakness=1, lean=0.0, use_carbs=True, **doubts):
     """The trained adult's. With `weakness` it believes insulin that much weaker, and so wants too much."""
     base = trained("response", use_carbs).method
     process = replace(base.model.process, insulin_curve=base.model.process.insulin_curve / weakness)
     validation = replace(base.validation, rmse_mg_dl=999.0) if failed else base.validation
+    trust = replace(Trust(curves=1.0, leeway=trust), **doubts)
     return Response(replace(base.model, process=process, lean=lean, trust=trust), validation)
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from bolusd.daemon.dosing.decide import decide
 from bolusd.daemon.dosing.model import load_model, make_model, save_model
+from bolusd.daemon.dosing.response.trust import Trust
 from bolusd.daemon.history.history_file import write_history
 from bolusd.daemon.learning.cleaning import during
 from bolusd.daemon.learning.relearn import relearn
@@ -84,11 +85,14 @@ def test_stepwise_does_not_relearn():
 def test_an_untrusted_model_is_replaced_and_trust_grows_by_steps(failed):
     first = first_model()
     validation = replace(first.validation, rmse_mg_dl=999.0) if failed else first.validation
-    untrusted = make_model("response", True, replace(first.method.model, trust=0.0).to_json(), validation)
+    untrusted = make_model(
+        "response", True, replace(first.method.model, trust=Trust(curves=1.0)).to_json(), validation
+    )
     # Weaker insulin, so that a fully trusted fit would ask for far more.
     result = relearn(diary(12, lambda day: 20 if day < 4 else 15), untrusted)
     assert (result.accepted, result.model.validation.failed) == (True, False)
-    assert 0 < result.model.method.model.trust <= 0.15
+    trust = result.model.method.model.trust
+    assert 0 < trust.curves * trust.leeway <= 0.15
     assert dose_u(untrusted) < dose_u(result.model) <= 1.1 * dose_u(untrusted) + 0.2
 
 

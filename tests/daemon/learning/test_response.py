@@ -6,7 +6,7 @@ import pytest
 from bolusd.daemon.dosing.decide import decide
 from bolusd.daemon.dosing.response.process import LAGS_MIN
 from bolusd.daemon.learning.cleaning import clean, during
-from bolusd.daemon.learning.response.evidence import Evidence, learn_diet, trust_for
+from bolusd.daemon.learning.response.evidence import Evidence, learn_diet, leeway_for
 from bolusd.daemon.learning.scoring import score
 from bolusd.daemon.learning.train import train
 from bolusd.safety.records import Dose, Meal
@@ -26,7 +26,7 @@ def test_known_effects_are_recovered_whatever_the_habit(mg_dl_per_u):
     true_curve = mg_dl_per_u * shape(LAGS_MIN[1:-1] * MIN, 3)
     assert model.method.model.process.insulin_curve == pytest.approx(true_curve, abs=0.15 * mg_dl_per_u)
     assert model.validation.skill < 0.3
-    assert model.method.model.trust == 1
+    assert model.method.model.trust.leeway == 1
     assert 0.85 <= model.validation.coverage <= 1
 
 
@@ -36,14 +36,14 @@ def test_insulin_lowers_the_forecast_though_the_data_say_that_it_raises_glucose(
 
 def test_glucose_that_ignores_meals_and_doses_fails_validation():
     model = train(random_walk())
-    assert (model.validation.failed, model.method.model.trust) == (True, 0)
+    assert (model.validation.failed, model.method.model.trust.leeway) == (True, 0)
 
 
 @pytest.mark.parametrize(
     ("skill", "drift_mg_dl", "trust"), [(0.3, 10, 1), (0.9, 10, 0.25), (0.3, 72, 0.25), (1.2, 10, 0)]
 )
 def test_trust_falls_with_poor_forecasts_and_with_drift(skill, drift_mg_dl, trust):
-    assert trust_for(skill, drift_mg_dl) == pytest.approx(trust)
+    assert leeway_for(skill, drift_mg_dl) == pytest.approx(trust)
 
 
 def test_a_day_left_out_is_nearly_a_day_never_seen():
