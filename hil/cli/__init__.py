@@ -22,6 +22,7 @@ COMMANDS = dict(
         ),
         _command("study", "Compare the dosing methods on virtual patients.", "--seeds 2 --report study.html"),
         _command("pool", "Pool the figures of `bolusd advise` over people.", "anna.csv ben.csv"),
+        _command("hindsight", "Set warnings and advice beside what really followed.", "anna.csv ben.csv"),
         _command("faults", "Try the daemon against faults.", "--meals 100 --seed 1"),
         _command("benchmark", "Measure speed and memory beside their baselines.", "--json"),
     ]

@@ -1,0 +1,1 @@
+"""What really followed the method's warnings and advice, in recorded histories."""
