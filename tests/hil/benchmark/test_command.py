@@ -65,9 +65,20 @@ def test_the_daemon_is_measured_over_both_transports_and_as_it_ages(tmp_path):
         assert named(words)["ratio"]["median"] > 0
 
 
+def test_wear_is_counted_for_whichever_bolusd_is_named(tmp_path):
+    packets, *_ = figures(tmp_path, "wear", "--release", sys.executable)
+    assert 96 * 250 < packets["measured"]["median"] == packets["baseline"]["median"] < 96 * 300
+    assert packets["verdict"] == "missed"
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
-    [(["speed"], "no row 'speed'"), (["--peers", "/none"], "--peers"), (["--dir", "/none"], "--dir")],
+    [
+        (["speed"], "no row 'speed'"),
+        (["--release", "/none"], "--release"),
+        (["--peers", "/none"], "--peers"),
+        (["--dir", "/none"], "--dir"),
+    ],
 )
 def test_bad_usage_gets_one_message(words, cause, capsys):
     assert main(["benchmark", *words]) == 2
