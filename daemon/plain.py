@@ -18,6 +18,7 @@ _WORDS = {
     str: "text in quotes",
     Path: "a path",
 }
+_SCALARS = (float, NoneType, str, int)
 _hints = cache(get_type_hints)
 
 
@@ -26,15 +27,24 @@ class Misfit(ValueError):
 
 
 def to_plain(value: Any) -> Any:
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, _SCALARS):
         return value
-    if isinstance(value, tuple | list):
+    if isinstance(value, (tuple, list)):
         return [to_plain(item) for item in value]
     if isinstance(value, dict):
         return {key: to_plain(item) for key, item in value.items()}
     if isinstance(value, Path):
         return str(value)
-    return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+    # Most fields are scalars, and a call for each would take half of the journal's time.
+    return {
+        name: item if isinstance(item := getattr(value, name), _SCALARS) else to_plain(item)
+        for name in _field_names(type(value))
+    }
+
+
+@cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))
 
 
 def from_plain(kind: type[T], value: object, folder: Path = Path()) -> T:

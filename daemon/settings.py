@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import Daily, check_daily, check_time_of_day
+from bolusd.daemon.dosing.own.address import is_address, starting_at
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import read_text
 from bolusd.daemon.notify_settings import NotifySettings
@@ -18,6 +19,7 @@ from bolusd.drivers.mqtt.settings import BrokerSettings, FeedSettings
 from bolusd.safety.limits import Limits
 
 FORMAT_VERSION = 1
+CALCULATOR = "calculator"
 MAX_BYTES = 100_000
 MAX_PARTICIPANT = 32
 DEFAULT_SOCKET = Path("control.sock")
@@ -113,6 +115,7 @@ class Settings:
     basal_u_per_h: Daily | None = None
     low_reservoir_u: float = 20.0
     remote_meals: bool = False
+    method: str | None = None
     follow_up: bool = False
     low_guard: bool = False
     calculator: CalculatorSettings | None = None
@@ -141,6 +144,12 @@ class Settings:
             raise ValueError("low_reservoir_u must be from 0 to 100")
         if self.mqtt is None and (self.remote_meals or "mqtt" in (self.cgm.transport, self.pump.transport)):
             raise ValueError("mqtt is missing: the mqtt transport and remote_meals need that table")
+        if self.method not in (None, CALCULATOR) and not is_address(str(self.method)):
+            raise ValueError(
+                'method must be "calculator", "FILE.py:NAME" or "MODULE:NAME"; leave it out to dose by the model'
+            )
+        if self.method == CALCULATOR and self.calculator is None:
+            raise ValueError('method is "calculator", so the [calculator] table is needed')
         if self.follow_up and self.calculator is None:
             raise ValueError(
                 "follow_up needs the [calculator] table, whose correction factor limits each dose"
@@ -207,6 +216,7 @@ def parse_settings(text: str, path: Path) -> Settings:
         journal=folder / settings.journal,
         socket=folder / settings.socket,
         model=folder / settings.model,
+        method=settings.method and starting_at(folder, settings.method),
     )
 
 

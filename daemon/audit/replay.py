@@ -8,7 +8,7 @@ from bolusd.daemon.dosing.decide import decide, decide_follow_up
 from bolusd.daemon.dosing.method import Forecast
 from bolusd.daemon.dosing.model import Model, parse_model
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.loop.controller.methods import method_of
+from bolusd.daemon.loop.controller.methods import method_of, usual_method
 from bolusd.daemon.loop.journal.entries import (
     VERSION,
     Attempt,
@@ -135,7 +135,12 @@ class _Checker:
             self._proposed_mu[stored.id] = stored.verdict.dose_mu
         if stored.version != self._version:
             yield f"decision {stored.id} names another version than the daemon that wrote it"
-        method = method_of(self._model(stored.model_checksum), stored.ratios)
+        model, own = self._model(stored.model_checksum), stored.own
+        method = (
+            own.replayed(usual_method(model, stored.ratios), stored.limits)
+            if own
+            else method_of(model, stored.ratios)
+        )
         if stored.source is Source.FOLLOW_UP and stored.ratios:
             again = decide_follow_up(
                 stored.situation, method, stored.limits, stored.ratios.correction_mg_dl_per_u

@@ -35,6 +35,20 @@ def check_settings(settings: Settings) -> Iterator[Finding]:
         )
 
 
+def _check_method(settings: Settings) -> Finding:
+    """The function is not loaded here, as doctor may run with more rights than the daemon."""
+    source = str(settings.method).rpartition(":")[0]
+    if source.endswith(".py") and not os.path.isfile(source):  # noqa: PTH113, as it must not raise
+        return failed(
+            "model", f"The setting `method` names {source}, which is not there.", "Correct the path."
+        )
+    if settings.follow_up:
+        return warning(
+            "model", "With `method` set, there are no follow-ups.", "Remove one of the two settings."
+        )
+    return ok("model", f"The setting `method` makes {settings.method} choose the doses.")
+
+
 def check_model(settings: Settings) -> Iterator[Finding]:
     try:
         model = starting_model(settings)
@@ -44,7 +58,9 @@ def check_model(settings: Settings) -> Iterator[Finding]:
         )
         yield failed("model", sentence(str(error).partition(". Make ")[0]), mend)
         return
-    if model is None:
+    if settings.method:
+        yield _check_method(settings)
+    elif model is None:
         yield ok("model", f"There is none at {settings.model}, so the calculator doses.")
     elif model.validation.failed:
         found = "The model failed validation, so it gives only the habitual dose."

@@ -17,7 +17,7 @@ from bolusd.hil.patients import uva_padova
 from bolusd.hil.patients.body import Array, Bodies, Person
 from bolusd.hil.patients.patient import WEEK_DAYS
 from bolusd.hil.patients.sensor import DAY_MIN, PERIOD_MIN
-from bolusd.hil.study.arms import RESPONSE, Pupil, setup_of
+from bolusd.hil.study.arms import AUTO, RESPONSE, Pupil, setup_of
 from bolusd.hil.study.life import Life
 from bolusd.hil.study.product import ByProduct
 from bolusd.hil.study.protocols import EVERYDAY
@@ -58,6 +58,8 @@ def controller(plan: Plan) -> Iterator[Figure]:
     ways = {
         "one dose a meal": (RESPONSE, True),
         "one dose a meal, turning at every reading": (RESPONSE, False),
+        "follow-ups and the guard": (AUTO, True),
+        "follow-ups and the guard, turning at every reading": (AUTO, False),
     }
 
     def our_ms(index: int, arm: str, skips: bool) -> float:

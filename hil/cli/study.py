@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from textwrap import fill
 
+from bolusd.daemon.dosing.own.address import is_address
+from bolusd.daemon.dosing.own.function import Function
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import write_text
 from bolusd.daemon.reports import page
@@ -176,9 +178,11 @@ def _plan(args: argparse.Namespace) -> Plan:
 def _arms(asked: Sequence[str]) -> list[str]:
     own = [arm for arm in dict.fromkeys(asked) if arm not in ARMS]
     for arm in own:
-        raise BadInput(
-            f"--arms: there is no arm {arm!r}. Choose from {', '.join(ARMS)}, or give FILE.py:NAME."
-        )
+        if not is_address(arm):
+            raise BadInput(
+                f"--arms: there is no arm {arm!r}. Choose from {', '.join(ARMS)}, or give FILE.py:NAME."
+            )
+        Function(arm).close()  # so that a slip shows before any work
     return [*(arm for arm in ARMS if arm in asked), *own]
 
 

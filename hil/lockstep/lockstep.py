@@ -80,13 +80,16 @@ class Lockstep:
         if mg_dl is not None:
             self.cgm.readings.append(Reading(self.clock.now_s(), mg_dl))
 
-    def turn(self) -> None:
+    def turn(self, *, with_alarms: bool = True) -> None:
         """One turn of the daemon's loop. Both devices are read, however short the step was."""
         monitor = self.controller.monitor
         monitor.cgm_poll.due_s = monitor.pump_poll.due_s = -math.inf
         if self.settings.meals:
             self._propose_scheduled_meals()
-        self._daemon.turn()
+        if with_alarms:
+            self._daemon.turn()
+        else:
+            self.controller.act()
 
     def run(self, words: Sequence[str]) -> Json:
         """What the command prints with `--json`. Raises BadInput for its exit 2, and Failure for its exit 1."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -40,7 +41,7 @@ def read_people(paths: Sequence[Path]) -> list[Person]:
         seen: set[str] = set()
         for line, record in read_table(path, ("Name",), ("Name", *RATIOS, *PARAMETERS), may_have_others=True):
             try:
-                name = _name(record.pop("Name"), seen)
+                name = _name(unicodedata.normalize("NFC", record.pop("Name")), seen)
                 entries.setdefault(name, _Entry(path, line)).values |= _values(record)
             except BadCell as error:
                 raise error.at(str(path), line) from None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from bolusd.daemon.dosing.model import Model
+from bolusd.daemon.dosing.own.address import is_address
 from bolusd.daemon.dosing.stepwise import PUBLISHED, RELATIVE, Stepwise
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.cleaning import clean
@@ -31,6 +32,9 @@ ARMS = {
     "stepwise-published": "The paper's method with its Table 1, which includes a maximum of 15 U",
     "stepwise-relative": "The paper's method with the penalty on insulin relative to the mean training dose",
     RESPONSE: "bolusd as it comes: its default method, and one dose a meal",
+    FOLLOW_UPS: "bolusd with follow-up doses, which the person confirms while awake",
+    AUTO: "bolusd in mode auto, with follow-up doses by day and night and the low guard",
+    AUTO_NO_FOLLOW_UPS: "bolusd in mode auto, with the low guard but no follow-up doses",
 }
 LABELS = {
     PUMP_CALCULATOR: "Pump calculator",
@@ -41,7 +45,7 @@ LABELS = {
     AUTO: "bolusd, day and night, low guard",
 }
 PAPER_ARMS = (CALCULATOR, TUNED, *PRESETS, RESPONSE)
-EVERYDAY_ARMS = (PUMP_CALCULATOR, RESPONSE, RULES_AWAKE, RULES_GUARD)
+EVERYDAY_ARMS = (PUMP_CALCULATOR, RESPONSE, RULES_AWAKE, FOLLOW_UPS, RULES_GUARD, AUTO)
 PUBLISHED_LIMITS = replace(LIMITS, max_bolus_u=15)
 
 
@@ -90,4 +94,10 @@ def setup_of(arm: str, pupil: Pupil) -> Setup:
         )
     if arm == RESPONSE:
         return Setup(settings, model)
+    if arm == FOLLOW_UPS:
+        return Setup(replace(settings, follow_up=True), model)
+    if arm in (AUTO, AUTO_NO_FOLLOW_UPS):
+        return Setup(replace(settings, mode="auto", follow_up=arm == AUTO, low_guard=True), model)
+    if is_address(arm):
+        return Setup(replace(settings, method=arm), model)
     raise ValueError(f"there is no arm {arm!r}")

@@ -19,7 +19,7 @@ from bolusd.daemon.plain import from_plain
 MAX_MESSAGE = 200
 
 
-def serve(source: str, name: str, folder: str, limit_s: str) -> None:
+def serve(source: str, name: str, limit_s: str) -> None:
     # The function may print or ask for input, and must not reach the pipes by that.
     questions, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -38,7 +38,7 @@ def serve(source: str, name: str, folder: str, limit_s: str) -> None:
     loaded: list[Callable[[Record], object]] = []
 
     def load() -> dict[str, Any]:
-        module, code = _load_file(Path(source)) if source.endswith(".py") else _load_module(source, folder)
+        module, code = _load_file(Path(source)) if source.endswith(".py") else _load_module(source)
         if not callable(getattr(module, name, None)):
             return {"error": f"it has no function {name}"}
         loaded.append(getattr(module, name))
@@ -59,8 +59,8 @@ def _load_file(path: Path) -> tuple[ModuleType, bytes]:
     return module, code
 
 
-def _load_module(name: str, folder: str) -> tuple[ModuleType, bytes]:
-    sys.path.append(folder)
+def _load_module(name: str) -> tuple[ModuleType, bytes]:
+    sys.path.append("")  # the working folder comes last, so that it hides nothing installed
     module = import_module(name)
     if not getattr(module, "__file__", None):
         raise ImportError(f"{name} has no source file to take a checksum of")

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import select
 import subprocess
 import sys
@@ -12,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bolusd.daemon.dosing.own.address import starting_at
 from bolusd.daemon.dosing.own.method import Answer
 from bolusd.daemon.dosing.own.record import Record
 from bolusd.daemon.errors import BadInput
@@ -19,29 +19,21 @@ from bolusd.daemon.plain import to_plain
 
 CALL_WITHIN_S = 5
 LOAD_WITHIN_S = 20
-_ADDRESS = re.compile(r"([^\0\n]+\.py|[^\W\d][\w.]*):([^\W\d]\w*)")
 
 
 class _Failed(Exception):
     """The message is a clause that starts with "it"."""
 
 
-def is_address(text: str) -> bool:
-    """Whether the text has the form FILE.py:NAME or MODULE:NAME."""
-    return bool(_ADDRESS.fullmatch(text))
-
-
 class Function:
-    """A relative file starts at `folder`. Raises BadInput if the function cannot be loaded."""
+    """Raises BadInput if the function cannot be loaded."""
 
-    def __init__(self, address: str, folder: Path) -> None:
+    def __init__(self, address: str) -> None:
         self.address = address
-        source, _, name = address.rpartition(":")
-        if source.endswith(".py"):
-            source = str(folder.absolute() / source)
-            if not Path(source).is_file():
-                raise BadInput(f"the method {address} cannot be loaded: there is no file {source}.")
-        self._arguments = [source, name, str(folder.absolute()), str(2 * LOAD_WITHIN_S)]
+        source, _, name = starting_at(Path.cwd(), address).rpartition(":")
+        if source.endswith(".py") and not Path(source).is_file():
+            raise BadInput(f"the method cannot be loaded, as there is no file {source}.")
+        self._arguments = [source, name, str(2 * LOAD_WITHIN_S)]
         try:
             self.checksum = self._start()
         except _Failed as failure:

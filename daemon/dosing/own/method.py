@@ -22,6 +22,22 @@ class Answer:
 
 
 @dataclass(frozen=True, slots=True)
+class OwnAnswers:
+    """What the journal keeps of a function's part in one decision."""
+
+    address: str
+    source_sha256: str
+    answers: tuple[Answer, ...]
+
+    def replayed(self, usual: Method | None, limits: Limits) -> "OwnMethod":
+        """It answers from this record. A journal can be forged, so the code that it names is never run."""
+        left = iter(self.answers)
+        return OwnMethod(
+            lambda _: next(left, Answer(failure="it has no answer in the journal")), usual, limits
+        )
+
+
+@dataclass(frozen=True, slots=True)
 class OwnMethod:
     """For one decision, which may ask several times. `answers` keeps them, so that a replay needs no code.
 
@@ -64,6 +80,6 @@ class OwnMethod:
             )
             self.answers.append(self.ask(record))
         if failure := self.answers[-1].failure:
-            message = f"The dosing function gave no dose: {failure}. Mend it, and restart the daemon."
+            message = f"The dosing function gave no dose: {failure}. Mend the function, and start again."
             raise CannotAdvise(Reason(METHOD_FAILED, message))
         return self.answers[-1].units

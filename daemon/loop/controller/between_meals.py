@@ -61,7 +61,10 @@ class LiveForecast:
             return None
 
 
-def can_follow_up(model: Model | None) -> bool:
+def can_follow_up(settings: Settings, model: Model | None) -> bool:
+    """They are the model's doses, which have no place beside another method's."""
+    if settings.method:
+        return False
     return model is not None and isinstance(model.method, Forecaster) and not model.validation.failed
 
 
@@ -75,7 +78,7 @@ class FollowUps:
 
     def turn(self) -> None:
         """Cheap questions come first, so that the pump's radio is woken only for a likely dose."""
-        if self._state.proposals or not self._is_due() or not can_follow_up(self._desk.model):
+        if self._state.proposals or not self._is_due() or not can_follow_up(self._settings, self._desk.model):
             return
         snapshot, limits = self._monitor.glance(), self._settings.limits
         trace = read_trace(snapshot.readings, snapshot.now_s, limits, snapshot.meters)

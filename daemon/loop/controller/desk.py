@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 from bolusd.daemon.dosing.decide import Decision, decide, decide_follow_up
 from bolusd.daemon.dosing.method import Situation
 from bolusd.daemon.dosing.model import Model
+from bolusd.daemon.dosing.own.method import OwnAnswers, OwnMethod
 from bolusd.daemon.errors import BadInput
-from bolusd.daemon.loop.controller.methods import method_of, ratios_at
+from bolusd.daemon.loop.controller.methods import method_of, own_function, ratios_at, usual_method
 from bolusd.daemon.loop.controller.monitor import Monitor
 from bolusd.daemon.loop.journal import entries
 from bolusd.daemon.loop.journal.entries import VERSION, Attempt, Closed, Decided, Ratios, Source, Status
 from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.loop.state.reasons import Note
 from bolusd.daemon.loop.state.recorder import Recorder
-from bolusd.daemon.settings import Settings
+from bolusd.daemon.settings import CALCULATOR, Settings
 from bolusd.safety import gate
 from bolusd.safety.reasons import Reason, Rule
 
@@ -37,6 +38,16 @@ class Desk:
         self.model: Model | None = None
         self._settings, self._recorder, self._monitor = settings, recorder, monitor
         self._state = recorder.state
+        self.function = own_function(settings)
+
+    @property
+    def dosing_model(self) -> Model | None:
+        """A control arm's model still forecasts and warns, but has no say in a dose."""
+        return None if self._settings.method == CALCULATOR else self.model
+
+    def close(self) -> None:
+        if self.function:
+            self.function.close()
 
     def propose_for_meal(
         self, key: str, asking: Asking, notes: tuple[Reason, ...] = (), asks: tuple[Reason, ...] = ()
@@ -47,10 +58,10 @@ class Desk:
             if waiting.meal_key not in (key, None):
                 notes = (*notes, Note.DISPLACED.reason(waiting.decided.meal_id))
         situation = self._monitor.situation(key)
-        ratios = None if self.model else ratios_at(self._settings, situation.snapshot.now_s)
-        decision = decide(situation, method_of(self.model, ratios), self._settings.limits)
+        ratios = None if self.dosing_model else ratios_at(self._settings, situation.snapshot.now_s)
+        decision, own = self._decide(situation, ratios)
         decision = replace(decision, reasons=(*notes, *decision.reasons))
-        return self._record(asking, key, situation, ratios, decision, asks)
+        return self._record(asking, key, situation, ratios, decision, asks, own)
 
     def follow_up(self, situation: Situation) -> Decision | None:
         """None if there is none to give."""
@@ -97,6 +108,14 @@ class Desk:
         command_id = next((a.delivery.command_id for a in attempts if a.delivery.was_commanded), None)
         return self.find(command_id) if command_id else None
 
+    def _decide(self, situation: Situation, ratios: Ratios | None) -> tuple[Decision, OwnAnswers | None]:
+        limits, function = self._settings.limits, self.function
+        if function is None:
+            return decide(situation, method_of(self.dosing_model, ratios), limits), None
+        method = OwnMethod(function, usual_method(self.dosing_model, ratios), limits)
+        decision = decide(situation, method, limits)
+        return decision, OwnAnswers(function.address, function.checksum, tuple(method.answers))
+
     def _attempts(self, meal_id: str) -> dict[str, Attempt]:
         """The last word on each command for a meal, newest first. They are filed under its first ID."""
         journal = self._recorder.journal
@@ -115,18 +134,20 @@ class Desk:
         ratios: Ratios | None,
         decision: Decision,
         asks: tuple[Reason, ...] = (),
+        own: OwnAnswers | None = None,
     ) -> Case:
         status, reasons = Status.PROPOSED, (*decision.reasons, *asks)
         if not decision.verdict.dose_mu:
             status, reasons = Status.REFUSED, decision.reasons
         elif self._settings.mode == "advise":
             status, reasons = Status.ADVISED, (*decision.reasons, Note.ADVICE_ONLY.reason())
-        checksum = self.model.checksum if self.model else None
+        checksum = self.dosing_model.checksum if self.dosing_model else None
         decided = Decided(
             *(asking.decision_id, asking.meal_id, asking.source, asking.by, asking.note),
             *(situation, self._settings.limits, checksum, ratios, VERSION),
             *(status, decision.request, decision.verdict, reasons, decision.forecast),
             meal_key=key,
+            own=own,
         )
         self._recorder.commit(decided)
         log.info("decision %s: %s, %g U, %s", decided.id, status, decision.dose_u, [r.code for r in reasons])

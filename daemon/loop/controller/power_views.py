@@ -23,6 +23,10 @@ def follow_up_json(
 
     if not settings.follow_up:
         return said("off", "Follow-ups are off. Insulin is proposed only for meals.")
+    if settings.method:
+        return said(
+            "unable", "Follow-ups are doses by the model, and the setting `method` names another method."
+        )
     if not has_model:
         return said(
             "unable", "Follow-ups need a `response` model that passed validation, and none is in use."

@@ -77,14 +77,18 @@ class View:
         return cls(
             controller.settings,
             controller.monitor.glance(),
-            {"name": model.name if model else "calculator", "checksum": model.checksum if model else None},
+            {
+                "name": controller.settings.method or (model.name if model else "calculator"),
+                "checksum": model.checksum if model else None,
+                "source_sha256": function.checksum if (function := controller.desk.function) else None,
+            },
             state.paused_by is not None,
             state.alarms,
             tuple(replace(case) for case in state.cases.values()),
             controller.monitor.intake(),
             controller.live_forecast.now(controller.clock.now_s()),
             controller.live_forecast.made_s,
-            can_follow_up(model),
+            can_follow_up(controller.settings, model),
             state.stepped_s,
             controller.monitor.pump_state.time_s if controller.monitor.pump_state else 0.0,
         )

@@ -6,6 +6,7 @@ from importlib.metadata import version
 from typing import Any, Self
 
 from bolusd.daemon.dosing.method import Forecast, Situation
+from bolusd.daemon.dosing.own.method import OwnAnswers
 from bolusd.safety.delivery import Delivery, Reply
 from bolusd.safety.gate import Proposal, Request, Snapshot, Verdict
 from bolusd.safety.limits import Limits
@@ -190,6 +191,7 @@ class Decided:
     reasons: tuple[Reason, ...]
     forecast: Forecast | None
     meal_key: str | None = None  # None for a follow-up, and in format 1
+    own: OwnAnswers | None = None  # where a researcher's function chose the dose
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,8 @@ from contextlib import closing
 import pytest
 
 from bolusd.daemon.dosing.own import function
-from bolusd.daemon.dosing.own.function import Function, is_address
+from bolusd.daemon.dosing.own.address import is_address
+from bolusd.daemon.dosing.own.function import Function
 from bolusd.daemon.dosing.own.method import Answer
 from bolusd.daemon.dosing.own.record import Record
 from bolusd.daemon.errors import BadInput
@@ -56,6 +57,11 @@ FAILURES = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def in_its_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 def record(way):
     return Record(0.0, 7200, way, 0.0, 125.0, 0.0, 4.0, (Reading(0.0, 125.0),), (), ())
 
@@ -63,7 +69,7 @@ def record(way):
 def test_whatever_a_function_does_is_an_answer_and_the_next_call_works(tmp_path, monkeypatch):
     monkeypatch.setattr(function, "CALL_WITHIN_S", 2)
     (tmp_path / "own.py").write_text(MOODY)
-    with closing(Function("own.py:dose", tmp_path)) as dose:
+    with closing(Function("own.py:dose")) as dose:
         assert dose.checksum == hashlib.sha256(MOODY.encode()).hexdigest()
         assert dose(record(0)) == Answer(2.125)
         for way, words in enumerate(FAILURES, 2):
@@ -74,7 +80,7 @@ def test_whatever_a_function_does_is_an_answer_and_the_next_call_works(tmp_path,
 
 def test_source_that_changed_is_never_run_under_the_old_checksum(tmp_path):
     (tmp_path / "own.py").write_text(MOODY)
-    with closing(Function("own:dose", tmp_path)) as dose:
+    with closing(Function("own:dose")) as dose:
         assert dose.checksum == hashlib.sha256(MOODY.encode()).hexdigest()
         (tmp_path / "own.py").write_text("def dose(meal): return 9")
         assert dose(record(1)) == Answer(1.5)
@@ -94,7 +100,7 @@ def test_source_that_changed_is_never_run_under_the_old_checksum(tmp_path):
 def test_a_function_that_cannot_be_loaded_is_bad_input(tmp_path, address, source, cause):
     (tmp_path / "own.py").write_text(source)
     with pytest.raises(BadInput, match=cause):
-        Function(address, tmp_path)
+        Function(address)
 
 
 def test_an_address_names_a_file_or_a_module_and_a_function():

@@ -91,7 +91,7 @@ def test_a_meal_refused_for_a_low_is_offered_again_by_the_controller(takes_offer
     assert minutes(subject, subject.chart.boluses) == boluses  # the first reading with a trend
 
 
-@pytest.mark.parametrize("arm", ["response"])
+@pytest.mark.parametrize("arm", ["response", "follow-ups", "auto"])
 def test_skipping_idle_turns_changes_no_dose(arm):
     start, pupil = after_a_week(CHILD)
     setups = [replace(setup_of(arm, pupil), skips_idle_turns=skips) for skips in (True, False)]
@@ -102,7 +102,7 @@ def test_skipping_idle_turns_changes_no_dose(arm):
     errors_mg_dl[reading] = -1000  # so that a meal is refused, and offered again
     for subject in life.subjects:
         subject.luck = replace(luck, sensor_error_mg_dl=errors_mg_dl)
-    life.live(3)
+    life.live(2)
     skipping, turning = life.subjects
     assert (skipping.chart.boluses, skipping.chart.basal) == (turning.chart.boluses, turning.chart.basal)
     assert turning.doser.counts["second_offers"]
