@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel study faults fuzz mutants peers benchmark arm64 clean
+.PHONY: demo test lint wheel study study-quick study-nights simglucose faults fuzz mutants peers benchmark arm64 clean
 
 demo: .venv/.plain
 	$(BIN)/bolusd-hil demo
@@ -34,9 +34,23 @@ faults: .venv/.plain
 fuzz: .venv/.test
 	$(BIN)/python -m tests.fuzz
 
+STUDY := mkdir -p build && $(BIN)/bolusd-hil study --first-seed 2000
+EVERYDAY := --protocols everyday --physiology both
+
 study: .venv/.plot
-	mkdir -p build
-	$(BIN)/bolusd-hil study --report build/study.html --save build/study.json --plot build/study.png
+	$(STUDY) --seeds 8 --protocols a a-no-carbs b-80 b-110 free --report build/kinder.html --save build/kinder.json
+	$(STUDY) --seeds 8 $(EVERYDAY) --report build/study.html --save build/study.json --plot build/study.png
+
+study-quick: .venv/.plot
+	$(STUDY) --seeds 2 $(EVERYDAY) --report build/study-quick.html \
+		--people $(foreach cohort,adult adolescent child,'$(cohort)#001' '$(cohort)#002') 'adult#h01' 'adult#h02'
+
+study-nights: .venv/.plot
+	$(STUDY) --seeds 2 --physiology both --report build/nights.html --save build/nights.json \
+		--protocols night night-high-50 night-high-100 night-false-low night-failed-set
+
+simglucose: .venv/.plain build/benchmark/.installed
+	build/benchmark/bin/python docs/examples/simglucose_lockstep.py $(BIN)/bolusd-hil
 
 # The peers get an environment of their own. simglucose needs pkg_resources, which later setuptools lack.
 benchmark: .venv/.plain build/benchmark/.installed

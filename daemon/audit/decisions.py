@@ -6,7 +6,7 @@ from functools import cache
 
 from bolusd.daemon.dosing.model import parse_model
 from bolusd.daemon.loop.controller.views import Json, case_json
-from bolusd.daemon.loop.journal.entries import ModelStored
+from bolusd.daemon.loop.journal.entries import Decided, ModelStored
 from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.settings import Settings
@@ -27,10 +27,16 @@ def decision_row(case: Case, settings: Settings) -> Json:
         "glucose_mg_dl": newest.mg_dl if newest else None,
         "proposed_u": decided.verdict.dose_mu / MU_PER_U,
         "reasons": " ".join(reason["code"] for reason in shown["reasons"]),
-        "model": f"sha256:{decided.model_checksum}" if decided.model_checksum else "calculator",
+        "model": _dosed_by(decided),
         "version": decided.version,
         "participant": settings.participant,
     }
+
+
+def _dosed_by(decided: Decided) -> str:
+    if decided.own:
+        return f"{decided.own.address} sha256:{decided.own.source_sha256}"
+    return f"sha256:{decided.model_checksum}" if decided.model_checksum else "calculator"
 
 
 def methods_used(cases: Iterable[Case], journal: Journal) -> tuple[str, ...]:
@@ -41,5 +47,6 @@ def methods_used(cases: Iterable[Case], journal: Journal) -> tuple[str, ...]:
         stored = journal.latest(ModelStored, checksum) if checksum else None
         return parse_model(stored.text).name if stored else "calculator"
 
-    counts = Counter(name(case.decided.model_checksum) for case in cases if case.meal_key)
+    meals = (case.decided for case in cases if case.meal_key)
+    counts = Counter(meal.own.address if meal.own else name(meal.model_checksum) for meal in meals)
     return tuple(method for method, _ in counts.most_common())
