@@ -21,6 +21,7 @@ PAUSES = "pauses of automatic mode, in which no basal is counted"
 SPREAD_DAYS = "days of automatic mode with only a daily total, which is spread evenly as basal"
 MIXED_DAYS = "days partly in automatic mode with only a daily total, for which the manual rates stand in"
 
+_KINDS = (Kind.AUTOMATIC, Kind.AUTOMATIC_DAY)
 _END = Event(inf, Kind.MARK, 0)
 
 
@@ -34,9 +35,9 @@ class _Span(NamedTuple):
 
 def as_plain_rates(events: Sequence[Event], left_out: Counter[str], notes: Counter[str]) -> Sequence[Event]:
     """One source's events, in time order, with automatic mode put as rates and temporary rates."""
+    automatic = [event for event in events if event.kind in _KINDS]
     doses, totals = (
-        list({event.time_s: event for event in events if event.kind is kind}.values())
-        for kind in (Kind.AUTOMATIC, Kind.AUTOMATIC_DAY)
+        list({event.time_s: event for event in automatic if event.kind is kind}.values()) for kind in _KINDS
     )
     if not doses and not totals:
         return events

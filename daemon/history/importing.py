@@ -90,9 +90,11 @@ def _correct(exports: Sequence[Export]) -> None:
         factor = export.mg_dl_per_unit()
         place_in_time(export, stamps)
         for index, event in enumerate(export.events):
-            if event.kind in (Kind.GLUCOSE, Kind.MARKER):
-                mg_dl = event.value * (factor if event.kind is Kind.GLUCOSE else 1)
-                export.events[index] = Event(event.time_s, Kind.GLUCOSE, round(mg_dl, 1))
+            if event.kind is Kind.GLUCOSE:
+                if factor != 1 or event.value % 1:
+                    export.events[index] = Event(event.time_s, Kind.GLUCOSE, round(event.value * factor, 1))
+            elif event.kind is Kind.MARKER:
+                export.events[index] = event._replace(kind=Kind.GLUCOSE)
         if export.finish:
             export.finish(export)
         if endless := sum(event.duration_s > YEAR_S for event in export.events):

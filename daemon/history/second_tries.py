@@ -43,7 +43,9 @@ class _Entry(NamedTuple):
 def drop_first_uploads(exports: Sequence[Export]) -> None:
     """An uploader sends a bolus as it starts, and again under the same time if it is stopped."""
     stopped = defaultdict[float, list[Event]](list)
-    for event in (event for export in exports for event in export.events if event.stopped_of_u):
+    for event in (
+        event for export in exports for event in export.events if event.order and event.stopped_of_u
+    ):
         for step_s in (-1, 0, 1):
             stopped[event.time_s + step_s].append(event)
     for export in exports if stopped else ():
@@ -73,6 +75,8 @@ def count_meals_once(exports: Sequence[Export]) -> None:
     boluses = [unique[key] for key in sorted(unique)]
     for export in exports:
         entries = _with_insulin([event for event in export.events if event.kind is Kind.MEAL], boluses)
+        if not entries and all(bolus.value for bolus in boluses):
+            continue
         ratios = [entry.meal.value / entry.given_u for entry in entries if entry.given_u]
         g_per_u = median(ratios) if len(ratios) >= FEWEST_TELLING_MEALS else 0
         kept: list[_Entry] = []

@@ -49,6 +49,8 @@ def recognise(header: list[str], above: list[str], export: Export) -> Table | No
 
 
 def _refuse_shifted(row: Fields) -> None:
+    if not (row["insulin"] or row["carbs"]):
+        return
     if row["glucose"].isdecimal() and int(row["glucose"]) <= HIGHEST_MMOL_L and row["insulin"].isdecimal():
         raise BadCell(SHIFTED)
     if row["insulin"].isdecimal() and row["carbs"].isdecimal() and row["type"].lower().startswith("insulin"):
@@ -59,7 +61,7 @@ def _refuse_shifted(row: Fields) -> None:
 def _read(export: Export, row: Fields) -> None:
     """Clarity writes one amount to a row, but people add their doses and meals beside a reading."""
     time, kind = row["time"], "egv" if row["type"] == "EGV" else fold(row["type"])
-    is_reading = re.fullmatch(_READING, kind)
+    is_reading = kind == "egv" or re.fullmatch(_READING, kind)
     if row["insulin"] or row["carbs"]:
         if not time:
             raise BadCell("the time is missing; if this is a row of totals or units, remove it")
