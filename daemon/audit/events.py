@@ -29,7 +29,7 @@ def event_rows(journal: Journal, past: Past, settings: Settings) -> list[Row]:
     for row in rows:
         row["time"], row["participant"] = iso_time(row["time_s"], settings.zone), settings.participant
         row["detail"] = in_unit(row.get("detail", ""), settings.units)
-    return sorted(rows, key=lambda row: row["time_s"])
+    return sorted(rows, key=lambda row: row["time_s"] // 1)  # within a second, a bolus follows its decision
 
 
 def _row(time_s: float, event: str, **cells: object) -> Row:

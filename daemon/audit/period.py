@@ -12,6 +12,7 @@ from bolusd.daemon.history.clocks.dates import YEARS
 from bolusd.daemon.history.records import History
 from bolusd.daemon.loop.journal.entries import ClockStepped, Started
 from bolusd.daemon.loop.journal.store import Journal
+from bolusd.safety.glucose import READING_PERIOD_S
 from bolusd.safety.records import HOUR_S, BasalRate
 
 
@@ -39,6 +40,13 @@ class Period(NamedTuple):
                 BasalRate(max(r.time_s, self.start_s), r.u_per_h) for r in in_force(history.basal, *edges)
             ),
         )
+
+    def trace_of(self, history: History) -> History:
+        """Its readings, led by the one that was current at the start, which stands for the first minutes."""
+        readings = between(history.readings, self.start_s - READING_PERIOD_S, nextafter(self.end_s, -inf))
+        kept = in_force(readings, self.start_s, inf)
+        moved = tuple(replace(r, time_s=self.start_s) if r.time_s < self.start_s else r for r in kept)
+        return History(moved, utc_offsets=history.utc_offsets)
 
 
 def day_or_time(text: str) -> date:

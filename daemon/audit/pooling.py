@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bolusd.daemon.audit.manifest import FILE_NAME, read_manifest
+from bolusd.daemon.audit.period import Period
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.history_file import read_history
 from bolusd.daemon.history.records import History
@@ -74,8 +75,7 @@ def _read(arm: str | None, folder: Path, notes: list[str]) -> _Export:
         )
         times_s = [reading.time_s for reading in history.readings] or [0]
         start_s, end_s, unit = times_s[0], times_s[-1] + 5 * MINUTE_S, MG_DL
-    readings = tuple(reading for reading in history.readings if start_s <= reading.time_s < end_s)
-    during = History(readings, utc_offsets=history.utc_offsets)
+    during = Period(start_s, end_s).trace_of(history)
     return _Export(folder, name, arm or UNKNOWN_ARM, start_s, end_s, during, unit)
 
 

@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
             "note": NO_OUTCOME,
             "warnings": warnings(advisory),
             "model": {"from": start, "until": end, **model_json(model, data)},
-            "summary": {"validation_passed": not failed, **asdict(summary)},
+            "summary": asdict(summary),
             "meals": [_meal_json(history, number, meal) for number, meal in enumerate(meals, 1)],
         }
         print(json.dumps(answer))

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
         warnings.append("The journal does not replay. Run `bolusd replay` before you rely on this record.")
     print(*warnings, sep="\n", end="\n" * bool(warnings), file=sys.stderr)
     during = [row for row in happened if covered.holds(row["time_s"])]
-    history = covered.of(past.history)
+    history = covered.trace_of(past.history)
     trial = Trial(settings.participant, *covered, history, decided, during, audit.summary(), warnings)
     write_trial_report(trial, settings.units, report_path)
     print(f"Wrote {report_path}")

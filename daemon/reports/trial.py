@@ -67,7 +67,7 @@ def write_trial_report(trial: Trial, unit: str, path: Path) -> None:
 
 def _length_in_words(length_s: float) -> str:
     if length_s < 2 * HOUR_S:
-        return f"{length_s / MINUTE_S:.0f} min"
+        return f"{length_s / MINUTE_S:.0f} min" if length_s >= MINUTE_S else "under a minute"
     return (
         f"{length_s / HOUR_S:.1f} hours" if length_s < 24 * HOUR_S else f"{length_s / HOUR_S / 24:.1f} days"
     )

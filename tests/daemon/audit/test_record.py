@@ -185,6 +185,11 @@ def test_follow_ups_and_what_a_person_settled_are_events(tmp_path):
     assert cells(tmp_path, "bolus", "status", "insulin_u")[-1] == ("not_delivered", "0")
 
 
+def test_the_reading_that_was_current_at_the_start_stands_for_the_first_minutes(morning, tmp_path):
+    assert export(morning, tmp_path, "--from=2026-03-09T08:56", "--to=2026-03-09T08:59") == 0
+    assert "It was lower for 100.0%" in (tmp_path / "report.html").read_text()
+
+
 def test_a_clock_that_was_wrong_at_the_first_start_does_not_lengthen_the_trial(tmp_path):
     journal = Journal(tmp_path, keeping=Keeping.IN_MEMORY)
     journal.append(1000, Started("0", {}))

@@ -123,7 +123,7 @@ def test_a_failed_validation_comes_before_any_figure(advise, tmp_path):
     assert re.search("FAILED validation.*\nOver the 2 hours", text)
     assert re.search('</h1>\n<p class="warning">The model FAILED', (tmp_path / "advice.html").read_text())
     result = advise(*flags, "--json", history=random_walk())
-    assert result["summary"]["validation_passed"] is False
+    assert result["model"]["validation"]["passed"] is False
     assert "FAILED" in result["warnings"][0]
 
 
