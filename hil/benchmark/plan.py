@@ -32,7 +32,7 @@ QUICK = Sizes(
     growth_days=4,
     week_days=2,
     journal_copies=4,
-    wear_turn_min=15,
+    wear_turn_min=60,
 )
 
 

@@ -21,7 +21,7 @@ class Hold(Sentence):
     BASAL_UNKNOWN = (
         "A percent temp basal ran on a schedule that is not known. Set basal_u_per_h in the settings."
     )
-    INTERRUPTED = "A stop, pause, cancel or logged entry came before the command left, so nothing was given."
+    INTERRUPTED = "A stop, pause, cancel or logged entry came before the command left. Nothing was given."
 
 
 class Note(Sentence):

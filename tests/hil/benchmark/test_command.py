@@ -67,7 +67,7 @@ def test_the_daemon_is_measured_over_both_transports_and_as_it_ages(tmp_path):
 
 def test_wear_is_counted_for_whichever_bolusd_is_named(tmp_path):
     packets, *_ = figures(tmp_path, "wear", "--release", sys.executable)
-    assert 96 * 250 < packets["measured"]["median"] == packets["baseline"]["median"] < 96 * 300
+    assert 24 * 250 < packets["measured"]["median"] == packets["baseline"]["median"] < 24 * 300
     assert packets["verdict"] == "missed"
 
 
