@@ -38,7 +38,7 @@ def to_plain(value: Any) -> Any:
     # Most fields are scalars, and a call for each would take half of the journal's time.
     return {
         name: item if isinstance(item := getattr(value, name), _SCALARS) else to_plain(item)
-        for name in _field_names(type(value))
+        for name in _field_names(value.__class__)
     }
 
 

@@ -9,9 +9,9 @@ from typing import Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
 from bolusd.daemon.daily import Daily, check_daily, check_time_of_day
-from bolusd.daemon.dosing.own.address import is_address, starting_at
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import read_text
+from bolusd.daemon.method_address import is_address, starting_at
 from bolusd.daemon.notify_settings import NotifySettings
 from bolusd.daemon.plain import Misfit, from_plain
 from bolusd.daemon.web_settings import WebSettings

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from textwrap import fill
 
-from bolusd.daemon.dosing.own.address import is_address
 from bolusd.daemon.dosing.own.function import Function
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.text import write_text
+from bolusd.daemon.method_address import is_address
 from bolusd.daemon.reports import page
 from bolusd.hil.patients.own import read_people
 from bolusd.hil.study import tables

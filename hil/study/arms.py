@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from bolusd.daemon.dosing.model import Model
-from bolusd.daemon.dosing.own.address import is_address
 from bolusd.daemon.dosing.stepwise import PUBLISHED, RELATIVE, Stepwise
 from bolusd.daemon.history.records import History
 from bolusd.daemon.learning.cleaning import clean
 from bolusd.daemon.learning.stepwise import fit_unvalidated
 from bolusd.daemon.learning.train import train
+from bolusd.daemon.method_address import is_address
 from bolusd.hil.patients.body import Person
 from bolusd.hil.patients.calculator import pump_calculated_u
 from bolusd.hil.study.life import Hire

@@ -11,10 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bolusd.daemon.dosing.own.address import starting_at
 from bolusd.daemon.dosing.own.method import Answer
 from bolusd.daemon.dosing.own.record import Record
 from bolusd.daemon.errors import BadInput
+from bolusd.daemon.method_address import starting_at
 from bolusd.daemon.plain import to_plain
 
 CALL_WITHIN_S = 5

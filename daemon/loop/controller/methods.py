@@ -38,7 +38,7 @@ def ratios_at(settings: Settings, time_s: float) -> Ratios | None:
 def usual_method(model: Model | None, ratios: Ratios | None) -> Method | None:
     if model:
         return model.method
-    return ratios and Calculator(ratios.carb_ratio_g_per_u, ratios.correction_mg_dl_per_u)
+    return Calculator(ratios.carb_ratio_g_per_u, ratios.correction_mg_dl_per_u) if ratios else None
 
 
 def method_of(model: Model | None, ratios: Ratios | None) -> Method:

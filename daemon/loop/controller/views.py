@@ -73,14 +73,14 @@ class View:
 
     @classmethod
     def of(cls, controller: Controller) -> "View":
-        state, model = controller.state, controller.model
+        state, model, own = controller.state, controller.model, controller.desk.function
         return cls(
             controller.settings,
             controller.monitor.glance(),
             {
                 "name": controller.settings.method or (model.name if model else "calculator"),
                 "checksum": model.checksum if model else None,
-                "source_sha256": function.checksum if (function := controller.desk.function) else None,
+                "source_sha256": own.checksum if own else None,
             },
             state.paused_by is not None,
             state.alarms,

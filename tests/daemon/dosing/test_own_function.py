@@ -4,11 +4,11 @@ from contextlib import closing
 import pytest
 
 from bolusd.daemon.dosing.own import function
-from bolusd.daemon.dosing.own.address import is_address
 from bolusd.daemon.dosing.own.function import Function
 from bolusd.daemon.dosing.own.method import Answer
 from bolusd.daemon.dosing.own.record import Record
 from bolusd.daemon.errors import BadInput
+from bolusd.daemon.method_address import is_address
 from bolusd.safety.records import Reading
 
 MOODY = """
