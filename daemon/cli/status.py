@@ -40,8 +40,7 @@ def _lines(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if pump
         else "not read",
     )
-    state = "not ready" if not status["ready"] else "blocked" if status["blocks"] else "ready"
-    yield "Dosing", f"{state}; mode {status['mode']}, method {status['method']['name']}"
+    yield "Dosing", f"{_dosing(status)}; mode {status['mode']}, method {status['method']['name']}"
     for block in status["blocks"]:
         yield "", block["message"] + (f" This ends at {block['until'][11:16]}." if block["until"] else "")
     for alarm in status["acknowledged_alarms"]:
@@ -72,6 +71,17 @@ def _lines(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Waiting", f"{proposal['id']}: {proposal['dose_u']:g} U, {until}"
     if (last := status["last_decision"]) and last not in status["proposals"]:
         yield "Last", f"{last['id']} at {last['time'][11:16]}. {outcome_text(last)}"
+
+
+def _dosing(status: dict[str, Any]) -> str:
+    """The blocks that every bolus brings with it are no fault, unless its delivery is in doubt."""
+    blocks = {block["code"] for block in status["blocks"]}
+    alarms = {alarm["code"] for alarm in (*status["alarms"], *status["acknowledged_alarms"])}
+    if not status["ready"]:
+        return "not ready"
+    if blocks - {"too_soon", "pump_bolusing", "unsettled_delivery"} or "uncertain_delivery" in alarms:
+        return "blocked"
+    return "a bolus is under way" if blocks - {"too_soon"} else "waiting after a bolus" if blocks else "ready"
 
 
 def _glucose(glucose: dict[str, Any], units: str) -> str:

@@ -156,6 +156,7 @@ class View:
             "readings": to_plain(self.snapshot.readings),
             "boluses": to_plain(self.snapshot.boluses),
             "meals": to_plain(self.intake.food()[0]),
+            "withheld": to_plain(self.snapshot.rig.stops if self.snapshot.rig else ()),
             "decisions": [case_json(case, self.settings) for case in reversed(self.cases)],
         }
 
