@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel study study-quick study-nights simglucose faults fuzz mutants peers benchmark arm64 clean
+.PHONY: demo test lint wheel study study-quick study-targets study-nights simglucose faults fuzz mutants peers benchmark arm64 clean
 
 demo: .venv/.plain
 	$(BIN)/bolusd-hil demo
@@ -44,6 +44,10 @@ study: .venv/.plot
 study-quick: .venv/.plot
 	$(STUDY) --seeds 2 $(EVERYDAY) --report build/study-quick.html \
 		--people $(foreach cohort,adult adolescent child,'$(cohort)#001' '$(cohort)#002') 'adult#h01' 'adult#h02'
+
+# Holds the figures of the last `make study` to the project's targets.
+study-targets: .venv/.plain
+	$(BIN)/python -m tests.hil.study.targets build/study.json
 
 study-nights: .venv/.plot
 	$(STUDY) --seeds 2 --physiology both --report build/nights.html --save build/nights.json \

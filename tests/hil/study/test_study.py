@@ -3,6 +3,7 @@ import subprocess
 import sys
 from base64 import b64encode
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from bolusd.daemon.dosing.response import Response
 from bolusd.hil.cli import main
 from bolusd.hil.study.arms import PAPER_ARMS
+from bolusd.hil.study.grid import zone_shares_pct
 from bolusd.hil.study.plan import Plan
 from bolusd.hil.study.summary import summarise, wilcoxon_p
 from bolusd.hil.study.trials import run_study
@@ -92,10 +94,10 @@ def test_the_figures_do_not_depend_on_the_workers(capsys):
 
 def test_one_run_gives_text_json_a_report_and_a_plot(tmp_path, capsys):
     files = {"--save": tmp_path / "s.json", "--report": tmp_path / "s.html", "--plot": tmp_path / "s.png"}
-    words = [*TINY, "--seeds=1", "--protocols=free", "--workers=1"]
+    words = [*TINY, "--seeds=1", "--protocols=a", "--workers=1"]
     assert main([*words, *(f"{flag}={path}" for flag, path in files.items())]) == 0
     text, html = capsys.readouterr().out, files["--report"].read_text(encoding="utf-8")
-    person = json.loads(files["--save"].read_text())["protocols"]["free"]["people"]["child#008"]
+    person = json.loads(files["--save"].read_text())["protocols"]["a"]["people"]["child#008"]
     assert list(person) == list(PAPER_ARMS)
     figures = [f"{arm['in_range_pct']:.1f} /" for arm in person.values()]
     for words in (*PAPER_ARMS, *figures, "child#008", "median (IQR)", "second offer", "control-variability"):
@@ -116,6 +118,36 @@ def test_the_everyday_rivals_keep_their_strength():
     assert [awake["gain_points"], guarded["gain_points"]] == pytest.approx([5.4, 7.9], abs=1)
     lows = [arm["mean"]["under_70_pct"] for arm in (control, awake, guarded)]
     assert lows == pytest.approx([5.5, 6.8, 5.3], abs=1)
+
+
+def test_a_night_goes_wrong_as_its_protocol_says():
+    nights = ["night", "night-high-100", "night-false-low", "night-failed-set"]
+    protocols = study(Plan([0], ["auto"], nights, names=["adolescent#002"]))["protocols"]
+    usual, too_high, too_low, failed = (protocols[key]["everybody"]["auto"]["mean"] for key in nights)
+    assert too_high["bolus_u_per_day"] > usual["bolus_u_per_day"]
+    assert too_high["mean_mg_dl"] < usual["mean_mg_dl"] < too_low["mean_mg_dl"] < failed["mean_mg_dl"]
+
+
+def test_the_grid_puts_each_day_in_magnis_zone():
+    days = [
+        (100, 170),
+        (80, 170),
+        (100, 250),
+        (80, 250),
+        (60, 170),
+        (100, 350),
+        (60, 250),
+        (80, 350),
+        (60, 350),
+    ]
+    zones = [
+        max(
+            (shares := zone_shares_pct([SimpleNamespace(glucose_mg_dl=np.linspace(*day, 288))])),
+            key=shares.get,
+        )
+        for day in days
+    ]
+    assert "".join(zones) == "ABBBCCDDE"
 
 
 def test_relearning_runs_from_each_ratio_beside_the_first_model(tmp_path, capsys):
@@ -151,6 +183,10 @@ def test_relearning_runs_from_each_ratio_beside_the_first_model(tmp_path, capsys
         ("--first-seed -1", "--first-seed"),
         ("--workers 0", "--workers"),
         ("--arms magic", "magic"),
+        ("--arms absent.py:dose", "absent.py"),
+        ("--scenario absent.csv", "absent.csv"),
+        ("--patients absent.csv --physiology hovorka", "--patients"),
+        ("--traces /dev/null/traces", "--traces"),
         ("--people adult#011", "adult#011"),
         ("--relearning --arms response", "--arms"),
         ("--relearning 0", "--relearning"),
