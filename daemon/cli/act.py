@@ -17,7 +17,7 @@ DONE = {
     "pause": "Paused: bolusd sends the pump nothing until `bolusd resume`. The pump's own basal goes on.",
     "resume": "Resumed.",
     "log": "Logged {entry} as {id}. Nothing was sent to the pump. `bolusd retract {id}` undoes it.",
-    "retract": "Retracted {entry}, which no longer counts. The journal keeps both entries.",
+    "retract": "Retracted {entry}, which no longer counts. If a meal now needs insulin, use `bolusd revise`.",
     "settle": "Settled: {counted_u:g} U counts as given.",
     "acknowledge": "Acknowledged. If its cause still stands it returns: within 30 min for a low, and 2 h otherwise.",
 }

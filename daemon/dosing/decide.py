@@ -7,7 +7,13 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
-from bolusd.daemon.dosing.meal_cap import largest_dosed_g, meal_account, on_time_dose_u, without_unsure_food
+from bolusd.daemon.dosing.meal_cap import (
+    largest_dosed_g,
+    meal_account,
+    on_time_dose_u,
+    with_its_correction,
+    without_unsure_food,
+)
 from bolusd.daemon.dosing.method import Advice, CannotAdvise, Forecast, Forecaster, Method, Situation
 from bolusd.daemon.units import as_read
 from bolusd.safety.gate import Request, Verdict, review
@@ -48,7 +54,8 @@ def decide(
         advice = method.advise(asked, doses_u)
         usual_large_g = advice.request.usual_large_g or largest_dosed_g(situation)
         account = meal_account(situation, on_time_u, advice.request.habitual_u)
-        return replace(advice, request=replace(advice.request, meal=account, usual_large_g=usual_large_g))
+        request = replace(advice.request, meal=account, usual_large_g=usual_large_g)
+        return replace(advice, request=with_its_correction(request, situation.so_far.declined_u))
 
     return _decide(advise, situation, limits, forecast_dose_u)
 

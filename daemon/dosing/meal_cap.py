@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import combinations
 
 from bolusd.daemon.dosing.method import MealSoFar, Situation
-from bolusd.safety.facts import MealAccount, Rig, Snapshot
+from bolusd.safety.facts import MealAccount, Request, Rig, Snapshot
 from bolusd.safety.glucose import read_trace
 from bolusd.safety.limits import Limits
 from bolusd.safety.records import HOUR_S, PumpState
@@ -44,6 +44,15 @@ def meal_account(situation: Situation, on_time_u: float | None, habitual_u: floa
     caps_u = [cap_u for cap_u in (worked_out_u, so_far.proposed_u) if cap_u is not None]
     cap_u = max(min(caps_u) - so_far.declined_u, 0.0) if caps_u else None
     return MealAccount(min((situation.meal.time_s, *so_far.other_times_s)), so_far.had, cap_u)
+
+
+def with_its_correction(request: Request, declined_u: float) -> Request:
+    """A meal under way earns no new correction, but one that it has had must not come off its food's dose."""
+    meal = request.meal
+    if meal is None or meal.cap_u is None or request.correction_mg_dl_per_u is None:
+        return request
+    corrected_u = min(meal.cap_u + declined_u, request.habitual_u + sum(dose.units for dose in meal.had))
+    return replace(request, wanted_u=max(request.wanted_u, corrected_u))
 
 
 def largest_dosed_g(situation: Situation) -> float | None:

@@ -186,6 +186,8 @@ class Controller:
         its_own = [waiting for waiting in self.state.proposals if waiting.meal_key == case.meal_key]
         for withdrawn_id in dict.fromkeys((decision_id, *(waiting.decided.id for waiting in its_own))):
             self.recorder.note(Closed(withdrawn_id, Status.CANCELLED, Note.CANCELLED.reason(), by))
+        if account and (smaller := rules.without_undosed_part(account)):
+            self.recorder.note(MealChanged(smaller.id, Change.PART_CANCELLED, smaller, by))
         return case
 
     def pause(self, by: str = "") -> None:
@@ -218,7 +220,7 @@ class Controller:
         )
         accounts, now_s = self.monitor.intake().accounts, self.clock.now_s()
         item = LoggedEntry(entry.id, now_s - ago_min * MINUTE_S, entry)
-        meal = rules.place_logged(item, accounts, now_s) if carbs_g else None
+        meal = rules.place_logged(item, accounts) if carbs_g else None
         self._note_or_warn(entry, *([MealChanged(meal.id, Change.LOGGED, meal, by)] if meal else []))
         return item
 
@@ -275,7 +277,10 @@ class Controller:
         self.recorder.commit(MealChanged(asking.meal_id, change, meal, by))
 
         began = iso_time(meal.time_s, self.settings.zone)[11:16]
-        notes = (_TAKEN_FOR[change].reason(began, meal.carbs_g),) if change in _TAKEN_FOR else ()
+        notes: tuple[Reason, ...] = (
+            (_TAKEN_FOR[change].reason(began, meal.carbs_g),) if change in _TAKEN_FOR else ()
+        )
+        notes += (Note.REPEAT.reason(),) if meal.may_be_repeat else ()
         asks = [Note.SCHEDULED_MEAL.reason()] if source is Source.SCHEDULED else []
         uncovered = [a.meal for a in intake.short(now_s) if not a.had and a.meal.key != meal.key]
         asks += [Note.EARLIER_UNCOVERED.reason(other.id) for other in uncovered[:1] if not another]

@@ -51,6 +51,7 @@ class Change(StrEnum):
     REVISED = "revised"
     REST = "rest"  # a revision that changes nothing, and asks for the rest
     LOGGED = "logged"
+    PART_CANCELLED = "part_cancelled"
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,6 +135,7 @@ class MealRecord:
     ids: dict[str, str]  # from every ID that was taken for this meal to its part
     other_times_s: tuple[float, ...] = ()  # that it was dated at before
     logged_ids: tuple[str, ...] = ()  # of entries that logged the same food
+    began_as_logged: bool = False  # its first announcement was taken for logged food
     is_not_eaten: bool = False
     may_be_repeat: bool = False  # it is like a meal that had only just been dosed
 

@@ -79,9 +79,11 @@ class Account:
     is_acknowledged: bool = False
     shrunk_from: Plan | None = None  # while a revision has left it smaller or earlier
     revised_s: float = 0.0
+    had_when_shrunk_u: float | None = None
     is_misdated: bool = False  # by a step of the clock
     # Filled in by `with_insulin`.
     had: tuple[Dose, ...] = ()
+    dosed_s: float | None = None  # of our last command for it, or else of its first bolus but a follow-up
     is_food: bool = False  # it counts as eaten
 
     @property
@@ -116,14 +118,14 @@ class Account:
         full_g = full_g or UNCOUNTED_MEAL_G
         by_grams_u = full_u if self.meal.carbs_g is None else full_u * self.meal.carbs_g / full_g
         needs_u = by_grams_u if self.cap_u is None else min(by_grams_u, self.cap_u + self.declined_u)
-        return max(self.had_u - needs_u, 0) * full_g / full_u
+        return max(min(self.had_u, self.had_when_shrunk_u or 0) - needs_u, 0) * full_g / full_u
 
     @property
     def so_far(self) -> MealSoFar:
         meal, plan = self.meal, self.plan
         if meal.is_not_eaten:
             return MealSoFar(self.had, meal.other_times_s, 0.0, is_as_proposed=True)
-        if plan is None or (meal.carbs_g or 0) > (plan.meal.carbs_g or math.inf):
+        if plan is None or (plan.meal.carbs_g is not None and (meal.carbs_g or 0) > plan.meal.carbs_g):
             return MealSoFar(self.had, meal.other_times_s, declined_u=self.declined_u)
         return MealSoFar(self.had, meal.other_times_s, plan.total_u, plan.meal == meal.food, self.declined_u)
 
@@ -135,59 +137,48 @@ def place(
     new: MealRecord, accounts: Sequence[Account], logged: Iterable[LoggedEntry], another: bool, may_join: bool
 ) -> tuple[Change, MealRecord]:
     """`new` is the announcement as a meal of its own, and `accounts` are newest first. Its ID is not spent."""
-    now_s, grams = new.announced_s, new.carbs_g
     own = next((a.meal for a in accounts if new.id in a.meal.ids), None)
-    if own and now_s - own.time_s <= OLDEST_MEAL_S:
-        was_taken_for_other_food = new.id not in own.parts or own.logged_ids
-        if not (another and was_taken_for_other_food):
-            own = replace(own, parts={**own.parts, own.ids[new.id]: grams}, is_not_eaten=False)
-            return Change.RETRY, _no_later_than(own, new.time_s)
+    if own and new.announced_s - own.time_s <= OLDEST_MEAL_S:
+        was_a_guess = new.id not in own.parts or own.began_as_logged
+        if not (another and was_a_guess):
+            return Change.RETRY, _retried(own, new)
     if another:
         return Change.NEW, new
+    if same := _same_food(accounts, new.food, new.announced_s):
+        return Change.SAME_FOOD, _said_again(*same, new)
 
-    if same := _same_food(accounts, new.food, now_s):
-        meal, part = same
-        old_g = meal.parts[part]
-        if grams is not None and len(meal.parts) == 1:
-            has_had = old_g is not None and any(a.had or a.plan for a in accounts if a.meal is meal)
-            meal = replace(meal, parts={part: min(old_g or 0, grams) if has_had else grams})
-        return Change.SAME_FOOD, _no_later_than(replace(meal, ids={**meal.ids, new.id: part}), new.time_s)
-    for food in unclaimed_food(accounts, logged):
-        if (
-            grams is not None
-            and is_like(grams, food.entry.carbs_g)
-            and _is_near(food.time_s, new.food, now_s)
-        ):
-            return Change.SAME_FOOD, replace(new, time_s=min(new.time_s, food.time_s), logged_ids=(food.id,))
-
-    alike = [
-        a
-        for a in accounts
-        if a.had and _like_part(a.meal, grams) and _is_near(a.meal.time_s, new.food, now_s)
-    ]
-    if alike:
-        return Change.NEW, replace(new, may_be_repeat=any(now_s - a.had[-1].time_s < REPEAT_S for a in alike))
-    for account in accounts if may_join else ():
-        meal, apart_s = account.meal, abs(new.time_s - account.meal.time_s)
-        just_announced = new.time_s == now_s and now_s - meal.announced_s <= NEW_GRAMS_S
-        if account.is_repeat:
-            continue
-        if not account.had and (apart_s <= NEW_GRAMS_S or just_announced):
-            meal = _with_grams(replace(meal, ids={**meal.ids, new.id: meal.id}), grams)
-            return Change.NEW_GRAMS, _no_later_than(meal, new.time_s)
-        if apart_s <= FURTHER_PART_S and (account.had or account.is_short(now_s)):
-            parts, ids = {**meal.parts, new.id: grams}, {**meal.ids, new.id: new.id}
-            meal = replace(meal, parts=parts, ids=ids, is_not_eaten=False)
-            return Change.FURTHER_PART, _no_later_than(meal, new.time_s)
-    return Change.NEW, new
+    near = [account for account in accounts if _is_near(account.meal.time_s, new.food, new.announced_s)]
+    alike_s = [a.dosed_s for a in near if a.dosed_s is not None and _like_part(a.meal, new.carbs_g)]
+    new = replace(new, may_be_repeat=any(new.announced_s - dosed_s < REPEAT_S for dosed_s in alike_s))
+    if new.carbs_g is not None and (
+        foods := [
+            food
+            for food in unclaimed_food(accounts, logged)
+            if is_like(new.carbs_g, food.entry.carbs_g) and _is_near(food.time_s, new.food, new.announced_s)
+        ]
+    ):
+        time_s, logged_ids = min(new.time_s, *map(_start_s, foods)), tuple(food.id for food in foods)
+        return Change.SAME_FOOD, replace(new, time_s=time_s, logged_ids=logged_ids, began_as_logged=True)
+    joined = (_joined(account, new) for account in near if may_join and not (alike_s or account.is_repeat))
+    return next(filter(None, joined), (Change.NEW, new))
 
 
-def place_logged(food: LoggedEntry, accounts: Sequence[Account], now_s: float) -> MealRecord | None:
+def place_logged(food: LoggedEntry, accounts: Sequence[Account]) -> MealRecord | None:
     """The meal that logged food is again, if any."""
     counted = [account for account in accounts if account.meal.carbs_g is not None]
-    if same := _same_food(counted, Meal(food.time_s, food.entry.carbs_g), now_s):
-        return _no_later_than(replace(same[0], logged_ids=(*same[0].logged_ids, food.id)), food.time_s)
+    if same := _same_food(counted, Meal(food.time_s, food.entry.carbs_g), math.inf):
+        meal = same[0].meal
+        return _no_later_than(replace(meal, logged_ids=(*meal.logged_ids, food.id)), food.time_s)
     return None
+
+
+def without_undosed_part(account: Account) -> MealRecord | None:
+    """A cancelled further part must not enlarge a later dose."""
+    meal, (*kept, last) = account.meal, account.meal.parts
+    if not kept or (account.plan and account.plan.meal.carbs_g == meal.carbs_g):
+        return None
+    ids = {name: part for name, part in meal.ids.items() if part != last}
+    return replace(meal, parts={part: meal.parts[part] for part in kept}, ids=ids)
 
 
 def revised(meal: MealRecord, carbs_g: float | None, time_s: float | None) -> MealRecord:
@@ -204,13 +195,41 @@ def unclaimed_food(accounts: Iterable[Account], logged: Iterable[LoggedEntry]) -
     ]
 
 
-def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[MealRecord, str] | None:
+def _retried(meal: MealRecord, new: MealRecord) -> MealRecord:
+    if new.id in meal.parts or len(meal.parts) == 1:
+        meal = replace(meal, parts={**meal.parts, meal.ids[new.id]: new.carbs_g}, is_not_eaten=False)
+    return _no_later_than(meal, new.time_s)
+
+
+def _said_again(account: Account, part: str, new: MealRecord) -> MealRecord:
+    """Once a meal has had insulin, only `revise` can make it larger."""
+    meal = replace(account.meal, ids={**account.meal.ids, new.id: part})
+    if new.carbs_g is not None and len(meal.parts) == 1:
+        most_g = meal.carbs_g if meal.carbs_g is not None and (account.had or account.plan) else math.inf
+        meal = replace(meal, parts={part: min(new.carbs_g, most_g)})
+    return _no_later_than(meal, new.time_s)
+
+
+def _joined(account: Account, new: MealRecord) -> tuple[Change, MealRecord] | None:
+    """Unlike grams soon after a meal replace its grams, or are a further part of it."""
+    meal, now_s, apart_s = account.meal, new.announced_s, abs(new.time_s - account.meal.time_s)
+    just_announced = new.time_s == now_s and now_s - meal.announced_s <= NEW_GRAMS_S
+    # A small bolus just before it must not turn a corrected slip into a second course.
+    if not (account.plan or account.has_its_need) and (apart_s <= NEW_GRAMS_S or just_announced):
+        meal = _with_grams(replace(meal, ids={**meal.ids, new.id: meal.id}), new.carbs_g)
+        return Change.NEW_GRAMS, _no_later_than(meal, new.time_s)
+    if apart_s <= FURTHER_PART_S and (account.dosed_s is not None or account.is_short(now_s)):
+        meal = replace(meal, parts=meal.parts | new.parts, ids=meal.ids | new.ids, is_not_eaten=False)
+        return Change.FURTHER_PART, _no_later_than(meal, new.time_s)
+    return None
+
+
+def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[Account, str] | None:
     for account in accounts:
-        meal = account.meal
-        if account.is_fully_dosed or account.is_repeat or not _is_near(meal.time_s, food, now_s):
+        if account.is_fully_dosed or account.is_repeat or not _is_near(account.meal.time_s, food, now_s):
             continue
-        if part := _like_part(meal, food.carbs_g):
-            return meal, part
+        if part := _like_part(account.meal, food.carbs_g):
+            return account, part
     return None
 
 
@@ -247,6 +266,7 @@ def with_insulin(
 ) -> Iterator[Account]:
     """Each account with what it has had. `accounts` are oldest first, and so is `given`."""
     food_ids = {item.id for item in logged if not item.is_retracted}
+    claimed = {entry_id for account in accounts for entry_id in account.meal.logged_ids}
     real = [account.meal for account in accounts if not account.is_repeat]
     for account in accounts:
         meal = account.meal
@@ -264,7 +284,7 @@ def with_insulin(
             for item in _around(given, meal.time_s, _dose_s)
             if (
                 item.meal_key == meal.key or item.food_id in meal.logged_ids
-                if item.meal_key or item.food_id
+                if item.meal_key or (item.food_id and not _may_be_its_food(item, meal, claimed))
                 else item.dose.time_s < until_s and is_for_meal(item.dose, began_s, others_s)
             )
         ]
@@ -274,7 +294,14 @@ def with_insulin(
             item.meal_key or (not item.is_follow_up and item.dose.time_s <= dosed_by_s) for item in had
         )
         is_food = is_food and bool(meal.carbs_g != 0 and not account.is_repeat)
-        yield replace(account, had=tuple(item.dose for item in had), is_food=is_food)
+        own_s = [item.dose.time_s for item in had if item.meal_key]
+        dosed_s = max(own_s, default=next((item.dose.time_s for item in had if not item.is_follow_up), None))
+        yield replace(account, had=tuple(item.dose for item in had), dosed_s=dosed_s, is_food=is_food)
+
+
+def _may_be_its_food(item: Given, meal: MealRecord, claimed: set[str]) -> bool:
+    """A pen dose logged just after a meal may be for it, even if the grams logged with it are unlike."""
+    return item.food_id not in claimed and 0 <= item.dose.time_s - meal.time_s <= FURTHER_PART_S
 
 
 def _around(items: Sequence[T], time_s: float, key: Callable[[T], float]) -> Sequence[T]:
@@ -298,7 +325,7 @@ def after_change(account: Account, change: Change, meal: MealRecord, now_s: floa
     if is_smaller or meal.time_s < old.time_s:
         need_u = account.need_u if account.need_u < math.inf else 0.0
         before = account.plan or account.shrunk_from or Plan(need_u, old.food)
-        return replace(account, shrunk_from=before, revised_s=now_s)
+        return replace(account, shrunk_from=before, revised_s=now_s, had_when_shrunk_u=None)
     return account
 
 
@@ -306,6 +333,8 @@ def after_decision(account: Account, case: Case) -> Account:
     decided, had_u = case.decided, case.had_u
     cap_u = decided.request.meal.cap_u if decided.request.meal else None
     account = replace(account, decision_id=decided.id, cap_u=cap_u)
+    if account.had_when_shrunk_u is None:
+        account = replace(account, had_when_shrunk_u=had_u)
     most_u = (decided.request.habitual_u or math.inf) if cap_u is None else cap_u
     if case.status is not Status.REFUSED:
         share = ADVICE_TAKEN_SHARE if case.status is Status.ADVISED else 1
@@ -318,7 +347,8 @@ def after_decision(account: Account, case: Case) -> Account:
 def after_refusal(account: Account, case: Case, is_offer: bool = False) -> Account:
     """At the decision or on confirming it. An offer that is refused outright is not made for ever."""
     codes = {reason.code for reason in case.reasons}
-    if Rule.ZERO_DOSE.code in codes:
+    is_held_back = account.was_kept and codes & {Rule.MAX_IOB.code, Rule.MAX_HOURLY.code}
+    if Rule.ZERO_DOSE.code in codes and not is_held_back:
         return replace(account, need_u=min(account.need_u, case.had_u), was_kept=False)
     is_unsaid = case.decided.source is Source.SCHEDULED and case.confirmed_by is None
     if is_unsaid or codes & {Rule.PROPOSAL_EXPIRED.code, Rule.PROPOSAL_VOIDED.code, Rule.MEAL_TOO_OLD.code}:

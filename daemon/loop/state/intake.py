@@ -65,7 +65,8 @@ class Intake:
             meal = account.meal
             if now_s - meal.time_s > OLDEST_MEAL_S + 2 * LIKE_MEAL_S:
                 break
-            if account is not own and account.had and (account.is_food or account.plan or meal.is_not_eaten):
+            was_dosed = account.is_food or account.plan or meal.is_not_eaten
+            if account is not own and account.dosed_s is not None and was_dosed:
                 dosed_s = max(meal.time_s, account.had[0].time_s)
                 sizes = (plan.meal.carbs_g for plan in (account.plan, account.shrunk_from) if plan)
                 for carbs_g in dict.fromkeys((meal.carbs_g, *meal.parts.values(), *sizes)):

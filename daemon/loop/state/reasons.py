@@ -35,6 +35,10 @@ class Note(Sentence):
         "This is taken for the same food as that of {}, so it counts once. "
         "If it is more food, announce it again with `--another`, as a meal of its own."
     )
+    REPEAT = (
+        "A like meal had only just been dosed, so this is taken for a repeat, and is not offered later. "
+        "If it is more food, announce it with `--another` and a new ID, or `bolusd revise` the first."
+    )
     FURTHER_PART = "This is taken for a further part of the meal of {}, which is now {:g} g in all."
     NEW_GRAMS = "These grams replace those announced for {}. If both were eaten, use `bolusd revise`."
     NOT_EATEN = (

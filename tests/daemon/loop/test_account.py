@@ -390,6 +390,112 @@ def test_bad_input_names_its_cause_gives_nothing_and_loses_nothing(line, cause):
     assert (day.status, day.given_u) == (before, [])
 
 
+def test_a_cancelled_further_part_enlarges_no_later_dose():
+    day = Day()
+    day.dose("meal 40 --id a")
+    day.wait(20)
+    day.run(f"cancel {day.run('meal 150')['id']}")
+    assert day.run("meal 15")["dose_u"] == 1.5
+
+
+def test_a_corrected_slip_replaces_the_grams_even_after_a_small_bolus():
+    day = Day()
+    day.pump.keypad(0.5)
+    day.run("meal 150")
+    assert day.run("meal 15")["dose_u"] == 1
+
+
+def test_logging_a_dosed_meal_does_not_make_its_repeat_short():
+    day = Day()
+    day.dose("meal 60")
+    day.run("log --carbs 60")
+    day.wait(5)
+    assert "repeat" in codes(day.run("meal 60"))
+    day.wait(30)
+    assert (day.offer, day.alarms, day.eaten_g) == (None, {}, [60])
+
+
+def test_a_correction_just_before_a_like_meal_does_not_make_it_a_repeat():
+    day = Day()
+    day.dose("meal 60")
+    day.wait(70)
+    day.pump.keypad(0.5)
+    day.wait(20)
+    day.pump.keypad(0.5)
+    day.wait(5)
+    refused(day, "meal 60 --id b")
+    assert day.meals[-1][3] == "short"
+
+
+def test_a_retry_with_another_keeps_its_time():
+    day = Day("auto")
+    refused(day, "meal 60 --id a --another")
+    day.run("log --carbs 60")
+    day.wait(60, by=10)
+    day.pump.reachable = True
+    assert (day.run("meal 60 --id a --another")["status"], len(day.meals)) == ("proposed", 1)
+
+
+def test_a_pen_dose_logged_with_food_counts_for_the_meal_in_doubt():
+    day = Day()
+    refused(day)
+    day.run("log --carbs 40 --insulin 6")
+    assert day.meals == [("a", 60, 6, "dosed")]
+    day.wait(300)
+    day.pump.reachable = True
+    day.run("log --carbs 60")
+    day.run("log --carbs 60 --insulin 6")
+    assert day.run("meal 60")["had_u"] == 6
+
+
+def test_a_retry_of_the_whole_does_not_inflate_a_meal_in_parts():
+    day = Day()
+    refused(day, "meal 40 --id a")
+    day.wait(10)
+    for line in ("meal 20 --id b", "meal 60 --id c", "meal 60 --id c"):
+        refused(day, line)
+    assert day.meals == [("a", 60, 0, "short")]
+
+
+@pytest.mark.parametrize(("first", "then", "doses_u"), [(40, 20, [6, 2]), (0, 60, [2, 6])])
+def test_a_correction_that_a_meal_has_had_does_not_come_off_its_further_part(first, then, doses_u):
+    day = Day(mg_dl=240)
+    day.dose(f"meal {first}")
+    day.wait(20)
+    day.dose(f"meal {then}")
+    assert day.given_u == doses_u
+
+
+def test_logging_an_old_meal_leaves_the_present_one_short():
+    day = Day()
+    refused(day)
+    day.run("log --carbs 60 --insulin 6 --ago 300")
+    assert day.meals == [("a", 60, 0, "short")]
+
+
+def test_an_offer_that_a_limit_holds_to_nothing_leaves_the_meal_short():
+    day = Day()
+    day.pump.block(1)
+    day.dose("meal 110 --id a")
+    day.pump.clear()
+    day.wait(15)
+    day.pump.block(1)
+    day.confirm(day.offer)
+    day.pump.clear()
+    day.wait(15)
+    assert (day.offer, day.meals, "missed_dose" in day.alarms) == (None, [("a", 110, 2, "short")], True)
+
+
+def test_insulin_after_a_revision_is_not_left_over_from_it():
+    day = Day()
+    day.run("meal 150 --id a")
+    day.dose("revise a --carbs 15")
+    day.wait(60)
+    day.pump.keypad(2)
+    day.wait(5)
+    assert day.alarms == {}
+
+
 def test_the_past_has_meals_as_revised_and_nothing_retracted_and_the_journal_replays():
     day = Day()
     day.confirm(day.run("meal 60 --id a"), "--dose 5")
