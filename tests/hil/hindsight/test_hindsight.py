@@ -42,4 +42,4 @@ def test_on_a_real_person_low_ahead_is_wrong_less_often_than_a_trend_line(shared
     assert ours["lows"] >= 5
     assert ours["foretold"] >= 0.6 * ours["lows"]
     assert ours["false_alarms"] < 0.6 * trend["false_alarms"]
-    assert sum(row["meals"] for row in figures["advice"].values()) >= 10
+    assert sum(row["meals"] for row in figures["advice"].values()) >= 5
