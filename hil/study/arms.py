@@ -73,14 +73,18 @@ class Pupil:
         )
 
 
-def hire(arm: str, pupil: Pupil, tuned_strength: float = 1.0, takes_offers: bool = True) -> Hire:
-    person = pupil.person
-    if arm in (CALCULATOR, TUNED):
-        return partial(ByCalculator, person=person, strength=tuned_strength if arm == TUNED else 1.0)
-    if arm == PUMP_CALCULATOR:
-        return partial(ByCalculator, person=person, formula=pump_calculated_u)
-    if arm in (RULES_AWAKE, RULES_GUARD):
-        return partial(ByRules, person=person, day_and_night=arm == RULES_GUARD)
+def rival(arm: str, person: Person, tuned_strength: float = 1.0) -> Hire:
+    rivals: dict[str, Hire] = {
+        CALCULATOR: partial(ByCalculator, person=person),
+        TUNED: partial(ByCalculator, person=person, strength=tuned_strength),
+        PUMP_CALCULATOR: partial(ByCalculator, person=person, formula=pump_calculated_u),
+        RULES_AWAKE: partial(ByRules, person=person, day_and_night=False),
+        RULES_GUARD: partial(ByRules, person=person, day_and_night=True),
+    }
+    return rivals[arm]
+
+
+def hire(arm: str, pupil: Pupil, takes_offers: bool = True) -> Hire:
     return partial(ByProduct, setup=replace(setup_of(arm, pupil), takes_offers=takes_offers))
 
 

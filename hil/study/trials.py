@@ -12,7 +12,7 @@ from bolusd.hil.patients import diets
 from bolusd.hil.patients.body import Array
 from bolusd.hil.patients.patient import DAY_S, WEEK_DAYS
 from bolusd.hil.patients.sensor import DAY_MIN, PERIOD_MIN
-from bolusd.hil.study.arms import TUNED, Pupil, hire
+from bolusd.hil.study.arms import RIVALS, TUNED, Pupil, hire, rival
 from bolusd.hil.study.life import Hire, Life, Subject
 from bolusd.hil.study.plan import Plan
 from bolusd.hil.study.product import COUNTS
@@ -97,15 +97,15 @@ def _run_job(job: Job) -> dict[tuple[str, str, str], Run]:
 def _trial(job: Job, group: _Group, key: str) -> dict[tuple[str, str], Run]:
     """By arm and name."""
     plan, protocol = job.plan, job.plan.protocol(key)
-    pupils = group.pupils(protocol.learning, protocol.use_carbs)
+
+    def hire_for(arm: str, index: int, takes_offers: bool) -> Hire:
+        person = group.people[index]
+        if arm in RIVALS:  # they need no week of learning
+            return rival(arm, person, job.strengths.get((key, person.name), 1.0))
+        return hire(arm, group.pupils(protocol.learning, protocol.use_carbs)[index], takes_offers)
 
     def live(pairs: Sequence[tuple[str, int]], takes_offers: bool) -> dict[tuple[str, int], Run]:
-        hires = [
-            (index, hire(arm, pupil, job.strengths.get((key, pupil.person.name), 1.0), takes_offers))
-            for arm, index in pairs
-            for pupil in [pupils[index]]
-        ]
-        life = group.begin(protocol, hires)
+        life = group.begin(protocol, [(index, hire_for(arm, index, takes_offers)) for arm, index in pairs])
         first_minute, runs = life.minute, {}
         for pair, subject, trace in zip(pairs, life.subjects, life.live(protocol.trial_days), strict=True):
             subject.doser.close()
@@ -114,7 +114,7 @@ def _trial(job: Job, group: _Group, key: str) -> dict[tuple[str, str], Run]:
                 write_trace(plan.traces / key, pair[0], plan.seeds[0], first_minute, subject, trace)
         return runs
 
-    runs = live([(arm, index) for arm in plan.arms_in(key) for index in range(len(pupils))], True)
+    runs = live([(arm, index) for arm in plan.arms_in(key) for index in range(len(group.people))], True)
     # In everyday life nearly everybody has a second offer, and living it again would double the work.
     if protocol.learning is not EVERYDAY:
         offered = [pair for pair, run in runs.items() if run.counts["second_offers"]]
