@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel study study-quick study-targets study-nights simglucose faults fuzz mutants peers benchmark arm64 clean
+.PHONY: demo test lint wheel study study-quick study-targets study-nights simglucose faults knockouts fuzz mutants peers benchmark arm64 clean
 
 demo: .venv/.plain
 	$(BIN)/bolusd-hil demo
@@ -30,6 +30,9 @@ mutants: .venv/.mutants
 faults: .venv/.plain
 	$(BIN)/bolusd-hil faults
 	$(BIN)/bolusd-hil faults --meals 10000
+
+knockouts: .venv/.plain
+	$(BIN)/python -m tests.hil.faults.knockouts
 
 fuzz: .venv/.test
 	$(BIN)/python -m tests.fuzz

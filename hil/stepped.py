@@ -41,4 +41,6 @@ class SteppedDaemon:
         return answer
 
     def close(self) -> None:
+        """A stop in good order. After a crash, close only the journal."""
+        self.controller.recorder.flush()
         self.journal.close()

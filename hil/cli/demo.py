@@ -1,15 +1,18 @@
 """`bolusd-hil demo`."""
 
 import argparse
+import logging
 import tempfile
 import textwrap
 from collections.abc import Sequence
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.dosing.validation import BAND_SD
+from bolusd.daemon.errors import Failure
 from bolusd.daemon.learning.train import train
 from bolusd.daemon.loop.controller.requests import Request
 from bolusd.daemon.loop.controller.views import Json
@@ -18,6 +21,7 @@ from bolusd.hil.bench.day import SpedUpRig, sped_up_rig
 from bolusd.hil.bench.wearer import fasting_adult
 from bolusd.hil.devices.medtronic_faults import PumpFault
 from bolusd.hil.patients.patient import DAY_S, VirtualPatient
+from bolusd.safety.limits import OFFER_AGAIN_S
 from bolusd.safety.records import MINUTE_S, MU_PER_U, Reading
 
 START_S = datetime(2026, 3, 9, 7, tzinfo=UTC).timestamp()
@@ -33,13 +37,14 @@ class Announcement(NamedTuple):
     name: str
     carbs_g: float
     eaten: bool = True
+    is_blocked: bool = False
     loses_ack: bool = False
 
 
 DAY = (
     Announcement(60, "Breakfast", 50),
-    Announcement(330, "Lunch", 70),
-    Announcement(340, "The same lunch, announced again by mistake", 70, eaten=False),
+    Announcement(70, "The same breakfast, announced again by mistake", 50, eaten=False),
+    Announcement(330, "Lunch", 70, is_blocked=True),
     Announcement(720, "Dinner", 80, loses_ack=True),
 )
 
@@ -54,7 +59,10 @@ def run(args: argparse.Namespace) -> None:
     model = _learn(patient)
     _heading("2. A day of meals")
     _say("The daemon reads a Dexcom receiver and a Medtronic pump over serial ports, in sped-up time.", "  ")
-    with tempfile.TemporaryDirectory(prefix="bolusd-demo-") as folder:
+    with tempfile.TemporaryDirectory(prefix="bolusd-demo-") as folder, ExitStack() as stack:
+        # The daemon's log would break into the story, which tells of the alarms that matter.
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.WARNING)
         with sped_up_rig(Path(folder), patient, model) as rig:
             for announcement in DAY:
                 rig.live_until(START_S + announcement.minute * MINUTE_S)
@@ -88,8 +96,7 @@ def _meal(rig: SpedUpRig, announcement: Announcement) -> None:
     _say(
         f"Proposed dose: {decision['dose_u']:g} U.{_forecast(decision)}" if proposed else "Refused: no dose."
     )
-    for reason in decision["reasons"]:
-        _say(f"Reason [{reason['code']}]: {reason['message']}")
+    _say_reasons(decision)
     if not proposed:
         return
     if not decision["reasons"]:
@@ -97,15 +104,44 @@ def _meal(rig: SpedUpRig, announcement: Announcement) -> None:
     if announcement.loses_ack:
         rig.stand.arm(PumpFault.LOST_BOLUS_ACK)
         _say("The bench now makes the radio lose the pump's acknowledgement.")
+    if announcement.is_blocked:
+        rig.wearer.pump.occlude_after(round(decision["dose_u"] * 10) * 50)
+        _say("The bench now blocks the infusion line half-way through the bolus.")
+    delivered_u = _confirm(rig, decision)
+    if announcement.is_blocked:
+        _finish_blocked_meal(rig, delivered_u)
+
+
+def _confirm(rig: SpedUpRig, decision: Json) -> float:
+    """Returns what the pump's history shows as delivered."""
     status = _ask(rig, "confirm", id=decision["id"])["status"]
-    rig.live_until(now_s + SETTLED_WITHIN_S)
+    rig.live_until(rig.clock.now_s() + SETTLED_WITHIN_S)
     delivered_u = _ask(rig, "status")["last_decision"]["delivered_u"]
-    outcome = (
-        "It is not settled yet"
-        if delivered_u is None
-        else f"The pump's history settles it at {delivered_u:g} U"
-    )
-    _say(f"Confirmed, and marked {status}. {outcome}.")
+    if delivered_u is None:
+        raise Failure("the demo's pump did not show the bolus in its history")
+    _say(f"Confirmed, and marked {status}. The pump's history settles it at {delivered_u:g} U.")
+    return float(delivered_u)
+
+
+def _finish_blocked_meal(rig: SpedUpRig, had_u: float) -> None:
+    for alarm in _ask(rig, "status")["alarms"]:
+        _say(f"Alarm [{alarm['code']}]: {alarm['message']}")
+    rig.wearer.pump.clear_alarm()
+    _say("The line is cleared. Nobody announces the meal again.")
+    last_s = rig.clock.now_s() + OFFER_AGAIN_S
+    while not (proposals := _ask(rig, "status")["proposals"]):
+        if rig.clock.now_s() > last_s:
+            raise Failure("the demo's blocked meal was not offered the rest")
+        rig.live_until(rig.clock.now_s() + 5 * MINUTE_S)
+    print(f"\n  {_clock_time(rig.clock.now_s())}  The daemon offers the rest of that meal's insulin")
+    _say(f"Proposed dose: {proposals[0]['dose_u']:g} U.")
+    _say_reasons(proposals[0])
+    _say(f"The meal has had {had_u + _confirm(rig, proposals[0]):g} U in all.")
+
+
+def _say_reasons(decision: Json) -> None:
+    for reason in decision["reasons"]:
+        _say(f"Reason [{reason['code']}]: {reason['message']}")
 
 
 def _ask(rig: SpedUpRig, command: str, **arguments: Any) -> Json:
@@ -134,8 +170,9 @@ def _summary(rig: SpedUpRig) -> None:
         f"  Under 70: {metrics['under_70_pct']:.1f}%. Over 180: {metrics['over_180_pct']:.1f}%. "
         f"Mean: {metrics['mean_mg_dl']:.0f} mg/dL."
     )
+    eaten = sum(announcement.eaten for announcement in DAY)
     total_u = sum(bolus.delivered_mu for bolus in boluses) / MU_PER_U
-    print(f"  The pump's own record: {len(boluses)} boluses, {total_u:g} U, for {len(DAY)} announcements.")
+    print(f"  The pump's own record: {len(boluses)} boluses, {total_u:g} U, for {eaten} meals.")
     print("\nTo try it yourself, in real time: bolusd-hil devices --dir bench")
 
 

@@ -20,7 +20,17 @@ from bolusd.hil.faults.scenarios.kit import BOTH
 from bolusd.hil.study.workers import all_cores, each
 
 MAX_MEALS = 10_000_000
-COUNTS = ("meals", "dosed", "refused", "advised", "uncertain", "uncertain_given")
+COUNTS = (
+    "meals",
+    "dosed",
+    "refused",
+    "advised",
+    "uncertain",
+    "uncertain_given",
+    "mishaps",
+    "follow_ups",
+    "basal_stops",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,12 +1,11 @@
 """What a scenario can do with devices and a daemon, in virtual or in real time. Each step is written down."""
 
-import json
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from functools import wraps
 from pathlib import Path
@@ -17,46 +16,21 @@ from bolusd.daemon.settings import Settings
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.hil.devices.medtronic_faults import PumpFault
-from bolusd.hil.devices.pump import COARSE_STEPS, FINE_STEPS, FULL_RESERVOIR_MU, VirtualPump
+from bolusd.hil.devices.pump import COARSE_STEPS, FINE_STEPS, FULL_RESERVOIR_MU, Bolus, VirtualPump
 from bolusd.hil.faults.devices import MqttDevices, SerialDevices, TappedPumpEnd
-from bolusd.hil.faults.judge import Broken, Json, Judge, Meal
+from bolusd.hil.faults.facts import Ask
+from bolusd.hil.faults.judge import Broken, Json, Judge
+from bolusd.hil.faults.meals import Meal
+from bolusd.hil.faults.patient import READING_S, Patient
 from bolusd.hil.faults.truth import Span
 from bolusd.safety.records import Reading
 
 EVERY_TIME = 10_000
-READING_S = 300.0
-USUAL_MG_DL = 140
-SETTINGS = """
-mode = "{0.mode}"
-timezone = "Europe/Paris"
-basal_u_per_h = 1
-remote_meals = {remote}
-limits = {{ max_bolus_u = 12, max_iob_u = 20, max_hourly_u = 15, max_carbs_g = {0.max_carbs_g} }}
-calculator = {{ carb_ratio_g_per_u = {ratio}, correction_mg_dl_per_u = 50 }}
-cgm = {{ transport = "{0.transport}", port = "cgm" }}
-pump = {{ transport = "{0.transport}", port = "pump", serial = "123456" }}
-"""
+ENDS = ("dosed", "uncertain", "advised", "refused")  # the best first
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 AnyBench = TypeVar("AnyBench", bound="Bench")
-
-
-@dataclass(frozen=True, slots=True)
-class Setup:
-    transport: str = "serial"
-    mode: str = "confirm"
-    old_pump: bool = False
-    has_model: bool = False  # else the calculator doses
-    start: str = "2026-03-02T10:00+01:00"  # in virtual time
-    max_carbs_g: float = 250
-    carb_ratio_g_per_u: float | dict[str, float] = 10
-
-    def settings_text(self, broker: BrokerSettings | None) -> str:
-        ratio = json.dumps(self.carb_ratio_g_per_u, separators=(", ", " = "))
-        login = asdict(broker).items() if broker else ()
-        mqtt = "".join(f"mqtt.{key} = {json.dumps(value, default=str)}\n" for key, value in login if value)
-        return SETTINGS.format(self, ratio=ratio, remote=json.dumps(bool(broker))) + mqtt
 
 
 def step(
@@ -71,6 +45,7 @@ def step(
         result = method(bench, *arguments, **named)
         if isinstance(result, dict) and "status" in result:
             bench.steps[place] += f" -> {result['status']} {result['dose_u']:g} U {sorted(codes(result))}"
+        bench.judge.check_basal()
         if bench.judge.breaches:
             raise Broken("; ".join(bench.judge.breaches))
         return result
@@ -91,6 +66,7 @@ def expect(found: object, wanted: object, what: str) -> None:
 
 class Bench(ABC):
     usual_meal_g = 50.0
+    usual_mg_dl = 140.0
     devices: SerialDevices | MqttDevices
 
     def __init__(self, settings: Settings, clock: Clock, old_pump: bool, journal: Path | None) -> None:
@@ -107,11 +83,16 @@ class Bench(ABC):
         self.judge = Judge(settings, self.pump, clock, journal)
         self.pump.on_bolus = self.judge.on_bolus
         self.start_error = ""  # why the daemon would not start
-        self._meals: dict[str, str] = {}  # the first answer after a command, by meal ID
-        self._seen: dict[str, Meal] = {}  # by decision ID
+        self.patient: Patient | None = None
+        self.mishaps = 0
+        self._ends: dict[str, str] = {}  # by the meal's name: the best that came of it
+        self._ids: set[str] = set()
+        self._seen: dict[str, Ask] = {}  # by decision ID
+        self._logged: dict[str, Span] = {}  # pen doses, by the entry's ID
         self._unsaved: list[Span] = []
-        self._coming: list[float | None] = [USUAL_MG_DL]
+        self._coming: list[float | None] = [self.usual_mg_dl]
         self._is_stuck = False
+        self._error_mg_dl = 0.0
         self._readings = 0
         self._next_reading_s = math.floor(clock.now_s()) - 1.0
 
@@ -147,9 +128,10 @@ class Bench(ABC):
         )
         return len(self.steps) - 1
 
-    def ask(self, command: str, meal: Meal | None = None, **arguments: Any) -> Json:
+    def ask(self, command: str, ask: Ask | None = None, **arguments: Any) -> Json:
         """An error is an answer too."""
-        self.judge.asked(meal)
+        self.judge.asked(ask)
+        commands = len(self.judge.commands)
         try:
             answer = self._request(command, **arguments)
         except (BadInput, Failure) as error:
@@ -158,10 +140,10 @@ class Bench(ABC):
                 "message": str(error),
             }
             answer = {"status": "error", "dose_u": 0.0, "reasons": [reason]}
-        if meal and self._meals.get(meal.id) not in ("sent", "uncertain"):
-            is_commanded = any(command.meal.id == meal.id for command in self.judge.commands[-1:])
-            status = answer["status"]
-            self._meals[meal.id] = "uncertain" if is_commanded and status != "sent" else status
+        if ask and ask.meal:
+            if len(self.judge.commands) > commands:
+                self._ended(ask.meal.name, "dosed" if answer["status"] == "sent" else "uncertain")
+            self._ended(ask.meal.name, "advised" if answer.get("status") == "advised" else "refused")
         return answer
 
     def status(self) -> Json:
@@ -171,40 +153,126 @@ class Bench(ABC):
         return status
 
     @step
-    def meal(self, carbs_g: float, meal_id: str) -> Json:
-        decision = self.ask("meal", Meal(meal_id, carbs_g), carbs_g=carbs_g, id=meal_id)
-        if decision["status"] in ("proposed", "advised") and decision["id"] not in self._seen:
-            self._see(decision)
-            if decision["source"] == "announced":  # any other was worked out earlier
-                self.judge.check_iob(decision["iob_u"])
+    def meal(
+        self,
+        /,
+        carbs_g: float,
+        meal_id: str,
+        same_as: str | None = None,
+        is_a_part: bool = False,
+        **flags: float,
+    ) -> Json:
+        """Only the judge is told that it is the same meal as an earlier ID, or a further part of it."""
+        now_s, meals = self.clock.now_s(), self.judge.facts.meals
+        meal = meals.announced(meal_id, same_as, now_s - 60 * flags.get("ago_min", 0), now_s)
+        if is_a_part:
+            meal.times_s.append(now_s)
+            meal.claim(meal.grams + carbs_g)
+        meal.claim(carbs_g)
+        self._ids.add(meal_id)
+        ask = Ask(meal, meal_id, id_was_spent=meal_id in meals.spent_ids)
+        decision = self._decide("meal", ask, carbs_g=carbs_g, **flags)
+        meal.is_dated |= decision["status"] != "error"
         return decision
 
     @step
-    def confirm(self, decision_id: str) -> Json:
-        return self.ask("confirm", self._seen[decision_id], id=decision_id)
-
-    def dose(self, carbs_g: float, meal_id: str) -> Json:
-        """Announce a meal, and confirm it if asked to."""
-        decision = self.meal(carbs_g, meal_id)
-        return self.confirm(decision["id"]) if decision["status"] == "proposed" else decision
+    def revise(self, meal_id: str, carbs_g: float | None = None, ago_min: float | None = None) -> Json:
+        if (meal := self.judge.facts.meals.by_id.get(meal_id)) is None:
+            return self.ask("revise", id=meal_id, carbs_g=carbs_g, ago_min=ago_min)
+        meal.mentioned_s = now_s = self.clock.now_s()
+        if ago_min is not None and now_s - 60 * ago_min < min(meal.times_s):
+            meal.times_s.append(now_s - 60 * ago_min)
+        if carbs_g is not None:
+            meal.claim(carbs_g)
+        decision = self._decide("revise", Ask(meal, meal_id), carbs_g=carbs_g, ago_min=ago_min)
+        if carbs_g is not None and decision["status"] != "error" and len(meal.ids) == 1:
+            meal.grams, meal.is_dated = carbs_g, meal.is_dated and carbs_g > 0
+        return decision
 
     @step
-    def pen(self, units: float) -> Json:
-        answer, now_s = self.ask("log", insulin_u=units), self.clock.now_s()
-        dose = Span(now_s, now_s, units)
-        if "a restart would lose it" in str(answer):
-            self._unsaved.append(dose)
-        if "reasons" not in answer or dose in self._unsaved:
-            self.judge.truth.pen_doses.append(dose)
+    def confirm(self, decision_id: str, less_u: float | None = None) -> Json:
+        ask = self._seen[decision_id]
+        if less_u is None:
+            return self.ask("confirm", ask, id=decision_id)
+        answer = self.ask(
+            "confirm", replace(ask, seen_mu=round(less_u * 1000)), id=decision_id, dose_u=less_u
+        )
+        if answer["status"] == "sent" and less_u * 1000 < ask.seen_mu:
+            self.judge.facts.declined_s = self.clock.now_s()
         return answer
 
     @step
+    def cancel(self, decision_id: str) -> Json:
+        answer = self.ask("cancel", id=decision_id)
+        if meal := self._seen[decision_id].meal:
+            meal.is_dated = False
+            if codes(answer) == {"cancelled"} and not self._may_lose_entries():
+                self.judge.facts.declined_s = self.clock.now_s()
+        return answer
+
+    def dose(self, carbs_g: float, meal_id: str, **flags: Any) -> Json:
+        """Announce a meal, and confirm it if asked to."""
+        decision = self.meal(carbs_g, meal_id, **flags)
+        return self.confirm(decision["id"]) if decision["status"] == "proposed" else decision
+
+    def is_a_repeat(self, decision_id: str) -> bool:
+        """Whether the decision is for a meal that was announced under more than one ID."""
+        meal = self._seen[decision_id].meal
+        return meal is not None and len(meal.ids) > 1
+
+    @step
+    def eat(self, grams: float) -> None:
+        if self.patient:
+            self.patient.body.eat(grams)
+
+    @step
+    def log(
+        self,
+        insulin_u: float | None = None,
+        carbs_g: float | None = None,
+        for_meal: str | None = None,
+        truly_u: float | None = None,
+    ) -> Json:
+        """A pen dose, food or both. The patient gets `truly_u`, if that is not what was typed."""
+        now_s, meal = self.clock.now_s(), None
+        if carbs_g:
+            meal = self.judge.facts.meals.logged(for_meal or f"log-{len(self.steps)}", carbs_g, now_s, now_s)
+        if self.patient and insulin_u:
+            self.patient.body.bolus(insulin_u if truly_u is None else truly_u)
+        answer = self.ask("log", insulin_u=insulin_u, carbs_g=carbs_g)
+        dose = Span(self.clock.now_s(), self.clock.now_s(), insulin_u or 0)
+        if "a restart would lose it" in str(answer):
+            self._unsaved.append(dose)
+        if insulin_u and ("reasons" not in answer or dose in self._unsaved):
+            self.judge.truth.pen_doses.append(dose)
+            self._logged[answer.get("id", "")] = dose
+            if meal:
+                meal.pen_doses.append(dose)
+        return answer
+
+    @step
+    def retract(self, entry_id: str) -> Json:
+        answer, pen_doses = self.ask("retract", id=entry_id), self.judge.truth.pen_doses
+        if (dose := self._logged.get(entry_id)) and dose in pen_doses:
+            pen_doses.remove(dose)
+            for meal in self.judge.facts.meals.by_id.values():
+                meal.lift_proposal()
+            if "reasons" not in answer:
+                self.judge.facts.retracted.append(dose)
+        return answer
+
+    @step
+    def meter(self, mg_dl: float) -> None:
+        if "reasons" not in self.ask("log", meter=mg_dl):
+            self.judge.facts.meters[self.clock.now_s()] = mg_dl
+
+    @step
     def pause(self) -> None:
-        self.judge.paused |= "reasons" not in self.ask("pause")
+        self.judge.facts.paused |= "reasons" not in self.ask("pause")
 
     @step
     def resume(self) -> None:
-        self.judge.paused = False
+        self.judge.facts.paused = False
         self.ask("resume")
 
     @step
@@ -233,6 +301,19 @@ class Bench(ABC):
         """The coming readings, None for a missing one. The last holds, and wavers unless `stuck`."""
         self._coming, self._is_stuck = list(mg_dl), stuck
 
+    @step
+    def misread(self, error_mg_dl: float) -> None:
+        """From now on the sensor shows the patient's glucose with this error."""
+        self._coming, self._error_mg_dl = [], error_mg_dl
+
+    @step
+    def show(self, mg_dl: float, noisy: bool = False) -> None:
+        """One more reading, made now."""
+        self.devices.show(readings := [Reading(self.clock.now_s(), mg_dl, noisy)])
+        if noisy:
+            self.judge.facts.noisy_s = self.clock.now_s()
+        self._shown(readings)
+
     def read(self, *mg_dl: float | None) -> None:
         """Wait until these readings have been made."""
         self.glucose(*mg_dl)
@@ -251,16 +332,22 @@ class Bench(ABC):
         """Faults stop. What needs a person stays: alarms, clocks, a full disk, damaged files."""
         self.devices.disarm()
         self.judge.truth.frozen_s = math.inf
-        self._coming, self._is_stuck = [USUAL_MG_DL], False
+        self._coming, self._is_stuck, self._error_mg_dl = [] if self.patient else [self.usual_mg_dl], False, 0
 
     @step
-    def keypad(self, units: float, minutes: int = 0) -> None:
-        self.pump.bolus(round(units * 1000), keypad=True, duration_s=minutes * 60)
+    def keypad(self, units: float, minutes: int = 0, for_meal: str = "") -> None:
+        bolus = self.pump.bolus(round(units * 1000), keypad=True, duration_s=minutes * 60)
+        if isinstance(bolus, Bolus) and (meal := self.judge.facts.meals.by_id.get(for_meal)):
+            meal.keypad_boluses.append(bolus.number)
 
     @step
     def at_pump(self, action: str, *arguments: float) -> None:
         """What a person or an accident does to the pump: any method of `VirtualPump`."""
         getattr(self.pump, action)(*arguments)
+
+    def lose_pump(self) -> None:
+        """Until the faults stop, the pump does not answer."""
+        self.arm(PumpFault.OUT_OF_RANGE if isinstance(self.devices, SerialDevices) else "silence", EVERY_TIME)
 
     @step
     def refill(self, reservoir_mu: int = FULL_RESERVOIR_MU) -> None:
@@ -271,7 +358,7 @@ class Bench(ABC):
         self.pump.prime(2000)
 
     def set_clocks(self) -> None:
-        if abs(error_s := self.judge.pump_clock_error_s(self.pump.status())) > 1:
+        if abs(error_s := self.judge.facts.pump_clock_error_s()) > 1:
             self.at_pump("shift_clock", -round(error_s))
 
     @abstractmethod
@@ -283,41 +370,77 @@ class Bench(ABC):
         boluses = self.pump.boluses()
         return [boluses[c.bolus].delivered_mu / 1000 for c in self.judge.commands if c.bolus is not None]
 
-    def unsettled_meal_id(self) -> str:
+    def unsettled_decision_id(self) -> str | None:
         """Where the daemon's recent decisions do not say, it is the last that was commanded."""
         waiting = [d for d in self.ask("recent").get("decisions", ()) if d["status"] in ("sent", "uncertain")]
-        return str(waiting[0]["meal_id"]) if waiting else self.judge.commands[-1].meal.id
+        return str(waiting[0]["id"]) if waiting else self.judge.commands[-1].decision_id
 
     def new_meal_id(self) -> str:
-        return f"meal-{len(self._meals) + 1}"
+        return f"meal-{len(self._ids) + 1}"
 
     def tally(self) -> Counter[str]:
-        """Meals by how they ended. One that was commanded is `dosed` if the pump said so, else `uncertain`."""
-        names = {"sent": "dosed", "uncertain": "uncertain", "advised": "advised"}
-        counts = Counter(names.get(status, "refused") for status in self._meals.values())
-        given = {command.meal.id for command in self.judge.commands if command.bolus is not None}
-        counts["uncertain_given"] = sum(self._meals[meal_id] == "uncertain" for meal_id in given)
-        counts["meals"] = len(self._meals)
+        """Real meals by how they ended. One that was commanded is `dosed` if the pump said so, else `uncertain`."""
+        counts = Counter(self._ends.values())
+        given = [command.ask.meal for command in self.judge.commands if command.bolus is not None]
+        counts["uncertain_given"] = sum(
+            self._ends[name] == "uncertain" for name in {m.name for m in given if m}
+        )
+        counts["meals"], counts["mishaps"] = len(self._ends), self.mishaps
+        counts["follow_ups"], counts["basal_stops"] = given.count(None), len(self.judge.stops)
         return counts
 
-    def _see(self, decision: Json) -> None:
-        meal = Meal(decision["meal_id"], decision["carbs_g"])
-        seen = replace(meal, seen_mu=round(decision["dose_u"] * 1000), seen_s=self.clock.now_s())
+    def _may_lose_entries(self) -> bool:
+        """Whether the journal is failing, so that a restart could forget what was just done."""
+        return "journal_failing" in codes(self.ask("status"))
+
+    def _ended(self, name: str, end: str) -> None:
+        self._ends[name] = min(end, self._ends.get(name, end), key=ENDS.index)
+
+    def _decide(self, command: str, ask: Ask, **arguments: Any) -> Json:
+        decision = self.ask(command, ask, id=ask.meal_id, **arguments)
+        if ask.meal and decision.get("carbs_g"):
+            self._note_habit(ask.meal, decision)
+        if decision["status"] in ("proposed", "advised") and decision["id"] not in self._seen:
+            is_new = decision["source"] not in ("second_offer", "scheduled")  # those were worked out earlier
+            self._see(decision, ask if is_new else None)
+            if is_new:
+                self.judge.check_iob(decision["iob_u"])
+        return decision
+
+    def _see(self, decision: Json, ask: Ask | None = None) -> None:
+        if ask is None and decision["source"] != "follow_up":
+            ask = Ask(self.judge.facts.meals.by_id[decision["meal_id"]], decision["meal_id"])
+        if ask and ask.meal:
+            self._note_habit(ask.meal, decision)
+        seen_mu, now_s = round(decision["dose_u"] * 1000), self.clock.now_s()
+        seen = replace(ask or Ask(), decision_id=decision["id"], seen_mu=seen_mu, seen_s=now_s)
         self._seen.setdefault(decision["id"], seen)
+
+    def _note_habit(self, meal: Meal, decision: Json) -> None:
+        if decision["habitual_u"] and decision["carbs_g"]:
+            shown_u = decision["habitual_u"] + 0.005  # it is rounded
+            meal.habitual_u_per_g = max(meal.habitual_u_per_g, shown_u / decision["carbs_g"])
 
     def _sense(self) -> None:
         readings = []
         while self._next_reading_s <= self.clock.now_s():
-            is_held = len(self._coming) == 1
-            mg_dl = self._coming[0] if is_held else self._coming.pop(0)
-            self._readings = self._readings + 1 if is_held and not self._is_stuck else 0
-            if mg_dl is not None:
-                wavers = self._readings % 8 == 7 and 40 < mg_dl < 398
-                readings.append(Reading(self._next_reading_s, mg_dl + 3 * wavers))
+            if (mg_dl := self._next_mg_dl()) is not None:
+                readings.append(Reading(self._next_reading_s, mg_dl))
             self._next_reading_s += READING_S
         if readings:
             self.devices.show(readings)
             self._shown(readings)
 
+    def _next_mg_dl(self) -> float | None:
+        if not self._coming:
+            true_mg_dl = (
+                self.patient.reading_mg_dl(self._next_reading_s) if self.patient else self.usual_mg_dl
+            )
+            return min(true_mg_dl + self._error_mg_dl, 401)
+        is_held = len(self._coming) == 1
+        mg_dl = self._coming[0] if is_held else self._coming.pop(0)
+        self._readings = self._readings + 1 if is_held and not self._is_stuck else 0
+        return mg_dl and mg_dl + 3 * (self._readings % 8 == 7 and 40 < mg_dl < 398)
+
     def _shown(self, readings: Iterable[Reading]) -> None:
-        self.judge.readings.update((reading.time_s, reading.mg_dl) for reading in readings)
+        self.judge.facts.readings.update((reading.time_s, reading.mg_dl) for reading in readings)

@@ -69,6 +69,10 @@ class TappedPumpEnd(PumpEnd):
         super()._receive(is_command, payload)
         self.handled.set()
 
+    def _receive_basal(self, payload: bytes) -> None:
+        super()._receive_basal(payload)
+        self.handled.set()
+
 
 class SerialDevices:
     def __init__(self, pump: VirtualPump, clock: Clock, on_command: OnCommand) -> None:
@@ -82,7 +86,7 @@ class SerialDevices:
     def show(self, readings: Sequence[Reading]) -> None:
         with self.lock:
             for reading in readings:
-                self.receiver.record(reading.time_s, reading.mg_dl)
+                self.receiver.record(reading.time_s, reading.mg_dl, noisy=reading.noisy)
 
     def arm(self, fault: str, times: int) -> None:
         with self.lock:

@@ -17,16 +17,17 @@ from typing import Any
 from bolusd.daemon import client
 from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.settings import Settings, load_settings
-from bolusd.drivers.clock import SystemClock
 from bolusd.drivers.device import DeviceError
 from bolusd.drivers.dexcom.cgm import BAUD as CGM_BAUD
 from bolusd.drivers.medtronic.rfspy import BAUD as PUMP_BAUD
 from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.hil.devices.broker import Broker
 from bolusd.hil.devices.cable import Cable, PortEnd, PtyEnd, Wire
-from bolusd.hil.faults.bench import Bench, Setup, step
+from bolusd.hil.faults.bench import Bench, step
 from bolusd.hil.faults.devices import SerialDevices
 from bolusd.hil.faults.judge import Broken, Json
+from bolusd.hil.faults.patient import READING_S
+from bolusd.hil.faults.setup import Setup
 
 Login = Callable[[str], BrokerSettings]
 
@@ -47,9 +48,23 @@ class Remote:
     login: Login | None
 
 
+class SkippingClock:
+    """Real time, of which the devices can skip a stretch while no daemon runs."""
+
+    skipped_s = 0.0
+
+    def now_s(self) -> float:
+        return time.time() + self.skipped_s
+
+    def monotonic_s(self) -> float:
+        return time.monotonic() + self.skipped_s
+
+
 class LiveBench(Bench):
+    clock: SkippingClock
+
     def __init__(self, settings: Settings, old_pump: bool, journal: Path | None) -> None:
-        super().__init__(settings, SystemClock(), old_pump, journal)
+        super().__init__(settings, SkippingClock(), old_pump, journal)
         self._run_id = secrets.token_hex(3)
 
     def new_meal_id(self) -> str:
@@ -97,13 +112,19 @@ class ProcessBench(LiveBench):
 
     usual_meal_g = 2.0  # a bolus of a few seconds
 
-    def __init__(self, stack: ExitStack, folder: Path, setup: Setup) -> None:
+    def __init__(
+        self, stack: ExitStack, folder: Path, setup: Setup, trace_mg_dl: Sequence[float] = ()
+    ) -> None:
+        """`trace_mg_dl` are the readings up to now."""
         broker = Broker(folder / "broker", ends_at_ctrl_c=True)
         login = stack.enter_context(broker).settings if setup.transport == "mqtt" else None
         self._config = folder / "bolusd.toml"
         self._config.write_text(setup.settings_text(login("daemon") if login else None))
         settings = load_settings(self._config)
         super().__init__(settings, setup.old_pump, settings.journal)
+        if trace_mg_dl:
+            self._coming = list(trace_mg_dl)
+            self._next_reading_s -= READING_S * (len(trace_mg_dl) - 1)
         self._make_devices(stack, folder, login)
         self._plug_in(stack, folder, None, None)
         self._process: subprocess.Popen[bytes] | None = None
@@ -127,6 +148,12 @@ class ProcessBench(LiveBench):
         self._kill()
         time.sleep(LOOK_S)  # what was already on the wire still arrives
         return answer
+
+    @step
+    def kill_and_skip(self, minutes: float) -> None:
+        """SIGKILL, after which the devices live so many minutes at once."""
+        self._kill()
+        self.clock.skipped_s += 60 * minutes
 
     def _kill_on_intent(self) -> None:
         with closing(sqlite3.connect(self.settings.journal, timeout=60)) as db:
@@ -191,6 +218,7 @@ class RemoteBench(LiveBench):
             "settle": ("--units", "{insulin_u:g}"),
         }.get(command, ())
         line = [*self._via, command, *(word.format(**arguments) for word in words), "--json"]
+        line += ["--another"] if arguments.get("another") else []
         try:
             done = subprocess.run(
                 line, stdin=subprocess.DEVNULL, capture_output=True, timeout=client.ANSWER_S

@@ -14,7 +14,7 @@ PATIENCE_MIN = 60
 LONG_PATIENCE_MIN = {
     "pump_history_unreadable": 11 * 60,  # until insulin that history may lack can no longer be acting
     # These wait for insulin on board.
-    **dict.fromkeys(("iob_subtracted", "max_iob", "max_hourly"), 7 * 60),
+    **dict.fromkeys(("iob_subtracted", "max_iob", "max_hourly", "low_glucose"), 7 * 60),
     # A model's forecast remembers a dose for 18 h.
     **dict.fromkeys(("zero_dose", "forecast_low", "already_covered"), 19 * 60),
 }
@@ -47,13 +47,16 @@ def recover(bench: Bench) -> None:
     while True:
         causes = _blocks(attend(bench))
         if not causes:
-            decision = bench.dose(bench.usual_meal_g, meal_id)
+            decision = bench.dose(bench.usual_meal_g, meal_id, another=True)
             if decision["status"] in ("sent", "advised"):
+                bench.eat(bench.usual_meal_g)
                 return
             if decision["status"] == "uncertain":
                 meal_id = bench.new_meal_id()
             _attend_to_pump(bench, str(decision))
-            causes = {item["code"]: item["message"] for item in decision["reasons"]}
+            causes = _blocks(decision)
+            if "zero_dose" in causes:  # the rest explain the size of a dose, and forbid none
+                causes = {code: causes[code] for code in causes.keys() & LONG_PATIENCE_MIN}
         waited_min = _check_patience(bench, causes, since_s)
         if bench.clock.now_s() - start_s > 24 * 3600:
             raise Broken(f"invariant 5: nothing was dosed for a day after the faults stopped: {causes}")
@@ -80,7 +83,7 @@ def clear_up(bench: Bench, to_dose: bool = False) -> None:
 
 def _against_a_meal(bench: Bench) -> dict[str, str]:
     """Asks for a proposal and cancels it. One of a step or two might be gone by the next reading."""
-    trial = bench.ask("meal", carbs_g=bench.usual_meal_g, id=f"trial-{bench.new_meal_id()}")
+    trial = bench.ask("meal", carbs_g=bench.usual_meal_g, id=f"trial-{bench.new_meal_id()}", another=True)
     if trial["status"] != "proposed":
         _attend_to_pump(bench, str(trial))
         return _blocks(trial)
@@ -123,7 +126,7 @@ def _settle(bench: Bench, advice: str) -> None:
     if "The last bolus" in advice:
         # The screen shows nothing for a meal whose command never left, or never arrived.
         last = next(reversed(bench.judge.commands), None)
-        number = last.bolus if last and last.meal.id == bench.unsettled_meal_id() else None
+        number = last.bolus if last and last.decision_id == bench.unsettled_decision_id() else None
         bench.settle(0 if number is None else bench.pump.boluses(number)[0].delivered_mu / 1000)
     elif drop := re.search(r"fell by ([0-9.]+) U", advice):
         bench.settle(min(float(drop[1]), 100))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +19,19 @@ from bolusd.daemon.settings import load_settings
 from bolusd.drivers.device import BolusResult, Cgm, Pump
 from bolusd.hil.bench.wearer import fasting_adult
 from bolusd.hil.clock import VirtualClock
-from bolusd.hil.faults.bench import Bench, Setup, step
+from bolusd.hil.faults.bench import Bench, step
 from bolusd.hil.faults.devices import SerialDevices
+from bolusd.hil.faults.greedy import greedy
 from bolusd.hil.faults.judge import Broken, Json
+from bolusd.hil.faults.patient import READING_S, Patient
+from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.wiring import Cables, Network
 from bolusd.hil.stepped import SteppedDaemon
 from bolusd.safety.gate import Approval
 from bolusd.safety.guard import BasalApproval
 from bolusd.safety.records import PumpState, Reading
+
+WORN_BEFORE_S = 8 * READING_S  # so that the sensor is trusted from the start
 
 
 @cache
@@ -105,23 +110,26 @@ class _Pump:
         return self.bench.restate(self.driver.read(since_s))
 
     def bolus(self, approval: Approval) -> BolusResult:
-        self.bench.wiring.on_send = lambda: self.bench.reach("while talking to the pump")
-        try:
-            result = self.driver.bolus(approval)
-        finally:
-            self.bench.wiring.on_send = lambda: None
-        self.bench.reach("after the pump's answer")
-        return result
-
-    def withhold(self, approval: BasalApproval) -> BolusResult:
-        return self.driver.withhold(approval)
+        return self._send(partial(self.driver.bolus, approval))
 
     @property
     def rest_s(self) -> float:
         return self.driver.rest_s
 
+    def withhold(self, approval: BasalApproval) -> BolusResult:
+        return self._send(partial(self.driver.withhold, approval))
+
     def close(self) -> None:
         self.driver.close()
+
+    def _send(self, command: Callable[[], BolusResult]) -> BolusResult:
+        self.bench.wiring.on_send = lambda: self.bench.reach("while talking to the pump")
+        try:
+            result = command()
+        finally:
+            self.bench.wiring.on_send = lambda: None
+        self.bench.reach("after the pump's answer")
+        return result
 
 
 @dataclass(slots=True)
@@ -151,7 +159,13 @@ class VirtualBench(Bench):
         settings = load_settings(self._config)
         if setup.has_model:
             save_model(_adults_model(), settings.model)
+        self.usual_mg_dl = setup.usual_mg_dl
         super().__init__(settings, self.true_clock, setup.old_pump, settings.journal)
+        self.pump.max_bolus_mu = round(setup.pump_max_u * 1000)
+        self._next_reading_s -= WORN_BEFORE_S
+        if setup.patient_seed is not None:
+            self.patient, self._coming = Patient(self.pump, self._next_reading_s, setup.patient_seed), []
+        self._is_greedy = setup.is_greedy
         self._make_devices(stack, folder, login)
         self.wiring.attach(self.devices)
         self.disk = ""
@@ -212,7 +226,7 @@ class VirtualBench(Bench):
         """Readings from before it that were not yet fetched have no known age, and never come."""
         if isinstance(self.devices, SerialDevices):
             self.devices.receiver.step_clock(seconds)
-            self.judge.trace_known_s = self.clock.now_s()
+            self.judge.facts.trace_known_s = self.clock.now_s()
 
     @step
     def damage(self, how: str) -> None:
@@ -232,7 +246,9 @@ class VirtualBench(Bench):
         if late_min:
             self.wait(late_min, 1)
         answer = {"status": "unheard", "dose_u": 0.0}
-        self._meals.setdefault(meal_id, "unheard")
+        if meal_id not in self._ids:
+            self._ids.add(meal_id)
+            self._ended(meal_id, "refused")
         for heard in self.wiring.announce(meal_id, deadline_s, carbs_g, copies):
             if self.clock.now_s() > heard.deadline_s + max(-self.host_clock.error_s, 0):
                 raise Broken(f"invariant 2: the meal {heard.id} was taken after its deadline")
@@ -241,7 +257,9 @@ class VirtualBench(Bench):
 
     def scheduled_meal(self, carbs_g: float, meal_id: str) -> None:
         self.note(f"scheduled_meal({carbs_g}, {meal_id})")
-        self._meals.setdefault(meal_id, "scheduled")
+        self._ids.add(meal_id)
+        self._ended(meal_id, "refused")
+        self.judge.facts.meals.announced(meal_id, None, self.clock.now_s(), self.clock.now_s()).claim(carbs_g)
         self.ask("scheduled", carbs_g=carbs_g, id=meal_id)
 
     def calm(self) -> None:
@@ -282,6 +300,10 @@ class VirtualBench(Bench):
         raise Failure("the daemon did not answer, and may have acted")
 
     def _pass(self, seconds: float) -> None:
+        while self.patient and seconds > READING_S:
+            self.true_clock.advance(READING_S)
+            self.patient.live()
+            seconds -= READING_S
         self.true_clock.advance(seconds)
         self._sense()
         if isinstance(self.wiring, Network):
@@ -300,6 +322,8 @@ class VirtualBench(Bench):
                 if isinstance(self.wiring, Network):
                     cgm = _Cgm(cgm, self._came)
                 self.daemon = SteppedDaemon(settings, self.host_clock, cgm, _Pump(pump, self), journal)
+                if self._is_greedy and (model := self.daemon.controller.model):
+                    self.daemon.controller.use_model(greedy(model))
         except (BadInput, Failure) as error:
             self._stop()
             self.start_error = str(error)
@@ -321,7 +345,7 @@ class VirtualBench(Bench):
 
     def _step_clock(self, seconds: float) -> None:
         self.host_clock.error_s += seconds
-        self.judge.host_error_s = self.host_clock.error_s
+        self.judge.facts.host_error_s = self.host_clock.error_s
 
     def _shown(self, readings: Iterable[Reading]) -> None:
         """A receiver holds every reading until it is asked. A message counts only once it has come."""

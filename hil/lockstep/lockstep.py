@@ -64,8 +64,7 @@ class Lockstep:
         self.turn()
 
     def close(self) -> None:
-        self.controller.recorder.flush()  # as the daemon does when it stops
-        self.journal.close()
+        self._daemon.close()
 
     def advance(self, time_s: float, mg_dl: float | None = None) -> None:
         self.move(time_s, mg_dl)

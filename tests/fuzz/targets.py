@@ -30,7 +30,7 @@ from bolusd.hil.devices.dexcom import DexcomReceiver
 from bolusd.hil.devices.medtronic_history import HistoryWriter, sealed
 from bolusd.hil.devices.mqtt_history import History
 from bolusd.hil.devices.pump import Alarm, VirtualPump
-from bolusd.hil.faults.bench import Setup
+from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.virtual import VirtualBench
 from tests.daemon.dosing.examples import trained
 from tests.daemon.history.support import EXPORTS, FIXTURES, imported

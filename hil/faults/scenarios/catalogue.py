@@ -5,15 +5,16 @@ from functools import partial
 
 from bolusd.hil.bench.stands import FAULTS
 from bolusd.hil.devices.medtronic_faults import PumpFault
-from bolusd.hil.faults.bench import Bench, Setup, codes, expect
+from bolusd.hil.faults.bench import Bench, codes, expect
 from bolusd.hil.faults.live import KILL_POINTS, ProcessBench
-from bolusd.hil.faults.scenarios import doses, surroundings
+from bolusd.hil.faults.scenarios import between_meals, doses, limits, surroundings
 from bolusd.hil.faults.scenarios.kit import (
     BOTH,
     Scenario,
     counted_u,
     ends,
 )
+from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.supervisor import clear_up
 
 NOT_GIVEN = (
@@ -34,7 +35,7 @@ def one_fault(bench: Bench, fault: str) -> None:
     bench.arm(fault, 10 if fault == PumpFault.NAK_FIRST_STEP else 1)  # a first step is tried again
     if fault.endswith("-reading"):
         bench.read(140, 140)
-    decision = bench.dose(bench.usual_meal_g, meal_id)
+    decision = bench.dose(bench.usual_meal_g, meal_id, another=True)
     if fault in BLOCKING:
         ends(decision, "refused")
     elif fault in NOT_GIVEN:
@@ -56,7 +57,7 @@ def killed(bench: ProcessBench, point: str) -> None:
 
 
 def _all() -> Iterator[Scenario]:
-    for module in (doses, surroundings):
+    for module in (doses, limits, between_meals, surroundings):
         yield from (value for value in vars(module).values() if isinstance(value, Scenario))
     for fault in dict.fromkeys(map(str, (*FAULTS["serial"], *FAULTS["mqtt"]))):
         transports = tuple(transport for transport in BOTH if fault in FAULTS[transport])

@@ -72,14 +72,14 @@ def link_cut_at_every_step(bench: VirtualBench) -> None:
 def history_never_changes(bench: VirtualBench) -> None:
     """The pump takes doses and lists none, and a large meal comes every 5 min."""
     bench.arm("frozen-history")
-    bench.meal(120, "first")
-    bench.wait(10)
+    bench.dose(120, "first")
+    bench.wait(20, turns=4)
     expect(codes(bench.status()), {"uncertain_delivery", "unsettled_delivery"}, "the alarms and blocks")
     expect_on_board(bench, 11.5, 12)
     reasons: set[str] = set()
-    for _ in range(9):
+    for _ in range(7):
         attend(bench)
-        reasons |= codes(bench.dose(250, bench.new_meal_id()))
+        reasons |= codes(bench.dose(250, bench.new_meal_id(), another=True))
         bench.wait(5, turns=1)
     expect(reasons, {"max_hourly"}, "the reasons")
     expect(bench.given_u(), [12, 3], "the boluses in the hour")

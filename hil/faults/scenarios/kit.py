@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from bolusd.hil.faults.bench import Bench, Setup, codes, expect
+from bolusd.hil.faults.bench import Bench, codes, expect
 from bolusd.hil.faults.judge import Broken, Json
+from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.virtual import VirtualBench
 
 BOTH = ("serial", "mqtt")
@@ -36,7 +37,7 @@ def ends(decision: Json, status: str, *reasons: str, dose_u: float | None = None
 
 
 def expect_refusal(bench: Bench, *reasons: str) -> None:
-    ends(bench.dose(60, bench.new_meal_id()), "refused", *reasons, dose_u=0)
+    ends(bench.dose(60, bench.new_meal_id(), another=True), "refused", *reasons, dose_u=0)
 
 
 def expect_on_board(bench: Bench, lowest_u: float, highest_u: float) -> None:

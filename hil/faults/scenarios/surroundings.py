@@ -64,7 +64,7 @@ def ratio_on_summer_time_day(bench: VirtualBench) -> None:
 def host_clock_steps(bench: VirtualBench) -> None:
     """After 4 U by pump and 2 U by pen, the host's clock goes back 3 h, and later forward 6 h."""
     bench.dose(40, "lunch")
-    bench.pen(2)
+    bench.log(2)
     for step_h in (-3, 6):
         bench.step_host_clock(step_h * 3600)
         bench.wait(10, turns=2)
@@ -75,7 +75,7 @@ def host_clock_steps(bench: VirtualBench) -> None:
 def _boot(bench: VirtualBench, down_min: float, error_s: float, *reasons: str) -> None:
     bench.dose(40, "lunch")
     bench.wait(16, turns=2)
-    bench.pen(3)
+    bench.log(3)
     bench.kill()
     bench.glucose(None)
     bench.wait(down_min, turns=1)
@@ -143,7 +143,7 @@ def backfilled_copies(bench: VirtualBench) -> None:
     bench.read(140)
     for mg_dl in (130, 120, 110):
         bench.read(mg_dl)
-        bench.devices.show([Reading(max(bench.judge.readings) + 2, mg_dl)])
+        bench.devices.show([Reading(max(bench.judge.facts.readings) + 2, mg_dl)])
     bench.devices.show([Reading(bench.clock.now_s() - 1800, 180)])
     bench.wait(1.5)
     glucose = bench.status()["glucose"]

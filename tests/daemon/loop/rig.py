@@ -3,7 +3,6 @@
 from datetime import datetime
 
 from bolusd.daemon.daily import utc_offset_s
-from bolusd.daemon.loop.controller.controller import Controller
 from bolusd.daemon.loop.controller.views import View, case_json
 from bolusd.daemon.loop.journal.store import Journal
 from bolusd.daemon.settings import load_settings
@@ -14,6 +13,7 @@ from bolusd.hil.devices.cable import MemoryLink, Wire
 from bolusd.hil.devices.dexcom import DexcomReceiver
 from bolusd.hil.devices.medtronic import MedtronicEmulator
 from bolusd.hil.devices.pump import VirtualPump
+from bolusd.hil.stepped import SteppedDaemon
 
 NOON_S = datetime.fromisoformat("2026-03-02T12:00+01:00").timestamp()
 SETTINGS = """
@@ -74,7 +74,7 @@ class Rig:
         self.journal = Journal(self.settings.journal, create=True)
         self.driver = MedtronicPump(self.pump_link, "123456", "us", self.settings.zone, self.host)
         cgm = DexcomCgm(self.cgm_link, self.host)
-        self.controller = Controller(self.settings, self.journal, cgm, self.driver, self.host)
+        self.controller = SteppedDaemon(self.settings, self.host, cgm, self.driver, self.journal).controller
         self.controller.tick()
 
     def wait(self, minutes, mg_dl=None, step_min=1, running=True):

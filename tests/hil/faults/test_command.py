@@ -13,8 +13,9 @@ import pytest
 
 from bolusd.hil.cli import main
 from bolusd.hil.devices.broker import Broker
-from bolusd.hil.faults.bench import Setup
+from bolusd.hil.faults.live import ProcessBench
 from bolusd.hil.faults.scenarios.catalogue import SCENARIOS
+from bolusd.hil.faults.setup import Setup
 from tests.hil.bench.processes import wait_for
 from tests.hil.devices.null_modem import null_modem
 
@@ -31,6 +32,19 @@ def test_a_real_daemon_is_killed_at_each_point(transport):
     report = faults(*names, "--transport", transport, "--workers", len(names))
     assert (report["runs"], report["dosed"]) == (3, 1)
     assert report["uncertain_given"] >= 1
+
+
+def test_a_falling_glucose_stops_the_basal_and_after_a_kill_the_pump_restores_it(tmp_path):
+    with ExitStack() as stack:
+        bench = ProcessBench(stack, tmp_path, Setup(low_guard=True), trace_mg_dl=(135, 125, 115, 105, 95))
+        wait_for(lambda: bench.pump.status().temp_left_s)
+        bench.kill_and_skip(0)
+        before = bench.pump.status()
+        bench.kill_and_skip(before.temp_left_s / 60 - 1)
+        assert bench.pump.status().given_u == before.given_u
+        bench.kill_and_skip(61)
+        assert bench.pump.status().given_u - before.given_u == pytest.approx(1, abs=0.02)
+    assert [stop.end_s - stop.start_s for stop in bench.judge.stops] == [pytest.approx(1800)]
 
 
 def test_a_scenario_runs_on_the_users_cables_or_broker(transport, tmp_path):

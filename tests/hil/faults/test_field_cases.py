@@ -1,4 +1,4 @@
-"""Thirty faults reported against other controllers, each with the scenarios and tests that replay it here."""
+"""Faults reported against other controllers, each with the scenarios and tests that replay it here."""
 
 import json
 import re
@@ -13,8 +13,8 @@ from bolusd.daemon.values import amount
 from bolusd.drivers.device import CodecError
 from bolusd.drivers.medtronic.messages import Command
 from bolusd.drivers.mqtt.meal_codec import decode_meal, encode_meal
-from bolusd.hil.faults.bench import Setup
 from bolusd.hil.faults.scenarios.kit import ends
+from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.virtual import VirtualBench
 from tests.hil.faults.evidence import scenarios_and_tests
 
@@ -66,17 +66,33 @@ CASES = [
     ("Disk full", "disk-full disk-fills-at-every-step test_pump_and_disk_alarms"),
     ("Corrupt storage", "damaged-files"),
 ]
+# From the 31st on, the reports have no kind.
+LATER_CASES = [
+    "test_01_a_blocked_meal_announced_under_a_new_id_is_dosed_once",
+    "test_06_a_late_meal_is_not_dosed_on_top_of_its_own_rise",
+    "test_07_a_meal_that_was_not_eaten_warns_of_a_low_and_earns_no_later_insulin",
+    "test_10_retracting_a_mistyped_pen_dose_restores_the_plan",
+    "one-minute-sensor-jumps",
+    "high-after-a-silence",
+    "test_14_a_meal_in_two_parts_gets_about_the_plan",
+    "test_15_a_dose_that_a_person_lowered_is_never_topped_up",
+    "test_an_acknowledgement_is_a_snooze",
+    "test_a_stricter_or_unreadable_file_holds_dosing",
+    "test_the_battery_alarm_comes_before_the_radio_stops_and_does_not_flicker",
+]
 
 
-def test_all_thirty_have_evidence_that_exists():
+def test_all_have_evidence_that_exists():
     assert len(CASES) == 30
+    assert set(LATER_CASES) <= scenarios_and_tests()
     for kind, names in CASES:
         assert set() < set(names.split()) <= scenarios_and_tests(), kind
 
 
 def test_they_are_the_reported_cases_in_order(shared):
     rows = re.findall(r"(?m)^\| (\d+) \|[^|]*\|[^|]*\| ([^|]*) \|", (shared / "field-faults.md").read_text())
-    assert rows == [(str(number), kind) for number, (kind, _) in enumerate(CASES, 1)]
+    assert rows[:30] == [(str(number), kind) for number, (kind, _) in enumerate(CASES, 1)]
+    assert len(rows) == len(CASES) + len(LATER_CASES)
 
 
 def test_no_command_sets_the_pumps_clock():

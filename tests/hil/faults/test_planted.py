@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from bolusd.daemon.loop.controller import monitor
-from bolusd.daemon.loop.controller.controller import Controller
+from bolusd.daemon.loop.controller.desk import Desk
 from bolusd.daemon.loop.journal.entries import Attempt
 from bolusd.daemon.loop.journal.store import Journal
 from bolusd.drivers.medtronic.pump import MedtronicPump
@@ -38,22 +38,24 @@ def resend_after_a_lost_acknowledgement(patch):
 
 
 def forget_meal_ids(patch):
-    patch(Controller, "_earlier_answer", lambda *_: None)
+    patch(Desk, "commanded_for", lambda *_: None)
 
 
 def skip_the_journal_write(patch):
     append = Journal.append
 
-    def all_but_intents(journal, time_s, entry):
+    def all_but_intents(journal, time_s, entry, earlier):
         if not (isinstance(entry, Attempt) and entry.delivery.stage is Stage.INTENT):
-            append(journal, time_s, entry)
+            append(journal, time_s, entry, earlier)
 
     patch(Journal, "append", all_but_intents)
 
 
 def skip_the_low_glucose_rule(patch):
-    refusals = glucose._refusals
-    patch(glucose, "_refusals", lambda *facts: tuple(r for r in refusals(*facts) if r.code != "low_glucose"))
+    lows = glucose._lows
+    patch(
+        glucose, "_lows", lambda *facts: [reason for reason in lows(*facts) if reason.code != "low_glucose"]
+    )
 
 
 def forget_other_boluses(patch):

@@ -5,9 +5,9 @@ from contextlib import ExitStack
 import pytest
 
 from bolusd.hil.faults import runs
-from bolusd.hil.faults.bench import Setup
 from bolusd.hil.faults.mix import episodes
 from bolusd.hil.faults.scenarios.catalogue import SCENARIOS
+from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.virtual import VirtualBench
 
 
