@@ -19,14 +19,21 @@ BOTTOM_MG_DL, LEAST_TOP_MG_DL, TOP_MG_DL = 30, 260, 410
 GRID = {"mg/dL": (70, 120, 180, 250, 320, 400), "mmol/L": (3.9, 7, 10, 14, 18, 22)}
 # Closer marks share one label, which would otherwise overlap on a phone.
 LABEL_GAP_S = 40 * MINUTE_S
-# A forecast is for its dose, so it says nothing once that dose is withdrawn or in doubt.
-FORECAST_HOLDS = ("proposed", "advised", "sent", "delivered")
 
 
 class Mark(NamedTuple):
     x: float = 0
     y: float = 0
     text: str = ""
+
+
+class Point(NamedTuple):
+    """Of a forecast, in mg/dL."""
+
+    time_s: float
+    low: float
+    mean: float
+    high: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,16 +51,21 @@ class Scale:
         return " ".join(f"{self.x(time_s)},{self.y(mg_dl)}" for time_s, mg_dl in pairs)
 
 
-def lay_out(recent: Json, now_s: float, units: str, zone: ZoneInfo) -> Json:
+def lay_out(recent: Json, status: Json, zone: ZoneInfo) -> Json:
+    now_s, units = seconds(status["time"]), status["units"]
     start_s = now_s - BACK_S
     readings = [r for r in recent["readings"] if r["time_s"] >= start_s and r["mg_dl"] >= LOW_MARKER_MG_DL]
-    decision = _forecast_decision(recent["decisions"], start_s)
-    forecast = list(_forecast(decision)) if decision else []
-    shown = [r["mg_dl"] for r in readings] + [
-        high for time_s, _, high, _ in forecast if time_s <= now_s + AHEAD_S
+    meters = [
+        (seconds(entry["time"]), min(max(entry["meter_mg_dl"], BOTTOM_MG_DL), TOP_MG_DL))
+        for entry in status["logged"]
+        if entry["meter_mg_dl"] and not entry["retracted"] and seconds(entry["time"]) >= start_s
+    ]
+    forecasts = dict(_forecasts(status))
+    shown = [r["mg_dl"] for r in readings] + [mg_dl for _, mg_dl in meters]
+    shown += [
+        point.high for points in forecasts.values() for point in points if point.time_s <= now_s + AHEAD_S
     ]
     scale = Scale(now_s, min(max(max(shown, default=0) + 15, LEAST_TOP_MG_DL), TOP_MG_DL))
-    edge = [(t, low) for t, low, _, _ in forecast] + [(t, high) for t, _, high, _ in reversed(forecast)]
     per_unit = MG_DL_PER_MMOL_L if units == "mmol/L" else 1
     return {
         "now": scale.x(now_s),
@@ -65,9 +77,13 @@ def lay_out(recent: Json, now_s: float, units: str, zone: ZoneInfo) -> Json:
         ],
         "hours": list(_hours(scale, zone)),
         "readings": [Mark(scale.x(r["time_s"]), scale.y(r["mg_dl"]), level(r["mg_dl"])) for r in readings],
-        "band": scale.points(edge),
-        "mean": scale.points([(time_s, mean) for time_s, _, _, mean in forecast]),
-        "decision": decision,
+        "meters": [Mark(scale.x(time_s), scale.y(mg_dl)) for time_s, mg_dl in meters],
+        "forecasts": {name: _band_and_mean(scale, points) for name, points in forecasts.items()},
+        "withheld": [
+            (scale.x(max(stop["start_s"], start_s)), scale.x(stop["end_s"]))
+            for stop in recent["withheld"]
+            if stop["end_s"] > max(stop["start_s"], start_s)
+        ],
         "meals": _events(scale, [(m["time_s"], m["carbs_g"]) for m in recent["meals"]], "g"),
         "doses": _events(scale, [(b["time_s"], b["units"]) for b in recent["boluses"] if b["units"]], "U"),
     }
@@ -81,26 +97,26 @@ def seconds(iso_time: str) -> float:
     return datetime.fromisoformat(iso_time).timestamp()
 
 
-def _forecast_decision(newest_first: list[Json], start_s: float) -> Json | None:
-    for decision in newest_first:
-        if decision["status"] in (*FORECAST_HOLDS, "uncertain"):
-            holds = decision["status"] in FORECAST_HOLDS and decision["delivered_u"] in (
-                None,
-                decision["dose_u"],
-            )
-            return (
-                decision if holds and decision["forecast"] and seconds(decision["time"]) >= start_s else None
-            )
-    return None
+def _forecasts(status: Json) -> Iterator[tuple[str, list[Point]]]:
+    """What follows if nothing more is done, and what follows from a dose that can still be confirmed."""
+    if live := status["forecast"]:
+        yield "live", _points(live, seconds(live["time"]))
+    for proposal in status["proposals"]:
+        if proposal["forecast"] and not proposal["blocked"]:
+            yield "if-given", _points(proposal["forecast"], seconds(proposal["time"]))
 
 
-def _forecast(decision: Json) -> Iterator[tuple[float, float, float, float]]:
-    """Each time with the band's low and high edges and the mean."""
-    forecast, made_s = decision["forecast"], seconds(decision["time"])
-    for minute, mean, sd in zip(
-        forecast["minutes"], forecast["mean_mg_dl"], forecast["sd_mg_dl"], strict=True
-    ):
-        yield made_s + minute * MINUTE_S, mean - BAND_SD * sd, mean + BAND_SD * sd, mean
+def _points(forecast: Json, made_s: float) -> list[Point]:
+    columns = zip(forecast["minutes"], forecast["mean_mg_dl"], forecast["sd_mg_dl"], strict=True)
+    return [
+        Point(made_s + minute * MINUTE_S, mean - BAND_SD * sd, mean, mean + BAND_SD * sd)
+        for minute, mean, sd in columns
+    ]
+
+
+def _band_and_mean(scale: Scale, points: list[Point]) -> tuple[str, str]:
+    edge = [(p.time_s, p.low) for p in points] + [(p.time_s, p.high) for p in reversed(points)]
+    return scale.points(edge), scale.points([(p.time_s, p.mean) for p in points])
 
 
 def _hours(scale: Scale, zone: ZoneInfo) -> Iterator[Mark]:

@@ -28,6 +28,7 @@ class Notice:
     time_s: float
     text: str = "Waiting for the daemon's answer. Do not send it again."
     is_good: bool = False
+    is_bad_input: bool = False  # so the page keeps what was typed
     came_twice: bool = False
 
 

@@ -58,7 +58,14 @@ class Site:
     def form(self, command):
         """The hidden fields of the first such form on a freshly loaded page."""
         form = re.search(f'action="/{command}".*?</form>', self.page(), re.S)[0]
-        return dict(re.findall(r'type="hidden" name="(\w+)" value="(.*?)"', form))
+        return _hidden_fields(form)
+
+    def press(self, label, **typed):
+        """Sends the first form whose button begins with these words."""
+        for command, form in re.findall(r'action="/(\w+)"(.*?)</form>', self.page(), re.S):
+            if re.search(f"<button[^>]*>{label}", form):
+                return self.post(command, _hidden_fields(form), **typed)
+        raise AssertionError(f"there is no button {label!r}")
 
     def post(self, command, form=None, **typed):
         reply = self.client.post(f"/{command}", data={**(form or self.form(command)), **typed})
@@ -71,7 +78,15 @@ class Site:
             return View.of(self.rig.controller).status(self.rig.host.now_s())
         if request.command == "recent":
             return View.of(self.rig.controller).recent()
-        return carry_out(request, self.rig.controller)
+        answer = carry_out(request, self.rig.controller)
+        self.rig.controller.update_alarms()
+        return answer
+
+
+def _hidden_fields(form):
+    return {
+        name: html.unescape(value) for name, value in re.findall(r'"hidden" name="(\w+)" value="(.*?)"', form)
+    }
 
 
 @contextmanager

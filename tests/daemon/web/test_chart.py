@@ -9,14 +9,13 @@ NOW = "2026-03-02T12:00:00+01:00"
 NOW_S = datetime.fromisoformat(NOW).timestamp()
 
 
-def chart(units="mg/dL", zone="Europe/Paris", **recent):
-    empty = {"readings": [], "boluses": [], "meals": [], "decisions": []}
-    return lay_out(empty | recent, NOW_S, units, ZoneInfo(zone))
+FORECAST = {"minutes": [90], "mean_mg_dl": [125], "sd_mg_dl": [55 / 1.645]}
 
 
-def decision(status, delivered_u=None):
-    forecast = {"minutes": [90], "mean_mg_dl": [125], "sd_mg_dl": [55 / 1.645]}
-    return {"status": status, "time": NOW, "dose_u": 5, "delivered_u": delivered_u, "forecast": forecast}
+def chart(units="mg/dL", zone="Europe/Paris", forecast=None, proposals=(), **recent):
+    status = {"time": NOW, "units": units, "logged": [], "forecast": forecast, "proposals": proposals}
+    empty = {"readings": [], "boluses": [], "meals": [], "withheld": []}
+    return lay_out(empty | recent, status, ZoneInfo(zone))
 
 
 def test_readings_sit_on_their_grid_line_in_either_unit_and_error_codes_are_left_out():
@@ -29,16 +28,21 @@ def test_readings_sit_on_their_grid_line_in_either_unit_and_error_codes_are_left
 
 
 def test_the_band_is_the_90_percent_band():
-    laid_out = chart(decisions=[decision("proposed")])
+    laid_out = chart(forecast={**FORECAST, "time": NOW})
     y_of_180, y_of_70 = laid_out["range"]
-    assert laid_out["band"] == f"75.0,{y_of_70} 75.0,{y_of_180}"
+    assert laid_out["forecasts"]["live"][0] == f"75.0,{y_of_70} 75.0,{y_of_180}"
 
 
-def test_a_forecast_is_drawn_only_while_its_dose_stands():
-    for gone in (decision("cancelled"), decision("not_delivered", 0), decision("delivered", 2)):
-        assert chart(decisions=[gone])["band"] == ""
-    assert chart(decisions=[decision("uncertain"), decision("delivered", 5)])["band"] == ""
-    assert chart(decisions=[decision("refused"), decision("delivered", 5)])["band"]
+def test_a_proposals_forecast_is_drawn_only_while_it_can_be_confirmed():
+    proposal = {"time": NOW, "forecast": FORECAST}
+    assert list(chart(proposals=[{**proposal, "blocked": False}])["forecasts"]) == ["if-given"]
+    assert chart(proposals=[{**proposal, "blocked": True}])["forecasts"] == {}
+
+
+def test_withheld_basal_is_cut_to_the_chart():
+    spans_h = ((-5, -4.5), (-3.2, -2.7), (0, 0.3))
+    stops = [{"start_s": NOW_S + 3600 * start, "end_s": NOW_S + 3600 * end} for start, end in spans_h]
+    assert chart(withheld=stops)["withheld"] == [(0, 5), (50, 55)]
 
 
 def test_close_doses_share_their_total():

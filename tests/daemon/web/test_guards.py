@@ -1,3 +1,4 @@
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -120,6 +121,10 @@ def test_a_look_only_login_changes_nothing_by_any_route(site):
     form = {**site.form("meal"), **site.form("confirm"), "carbs_g": "20", "insulin_u": "1"}
     site.log_in("vera")
     form["csrf"] = site.form("logout")["csrf"]
+    assert "Proposed dose" in site.text()
+    assert re.findall('method="post" action="(.*?)"', site.page() + site.client.get("/live").text) == [
+        "/logout"
+    ]
     for method, path in routes(site):
         if path != "/logout":
             reply = site.client.open(path, method=method, data=form, query_string=form)

@@ -1,7 +1,12 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from bolusd.daemon.cli import main
+from bolusd.daemon.loop.controller.views import View
+
+MARKUP = '"><img src=x>{{7*7}}'
 in_auto = pytest.mark.parametrize("site", [{"mode": "auto"}], indirect=True)
 
 
@@ -14,26 +19,35 @@ def test_shows_the_state(site):
         "Insulin on board 0.0 U",
         "Pump Normal",
         "Dosing Ready",
+        "Battery 83%",
+        "Follow-ups Off",
+        "Low guard Off",
     ):
         assert words in text
 
 
 @pytest.mark.parametrize("site", [{"extra": 'units = "mmol/L"'}], indirect=True)
-def test_shows_mmol(site):
-    assert "Glucose 7.8 mmol/L" in site.text()
-    assert "mg/dL" not in site.text()
+def test_shows_and_takes_mmol(site):
+    assert "7.8 mmol/L" in site.text() and "Meter (mmol/L)" in site.text()
+    assert "Logged: meter 6.5 mmol/L" in site.post("log", meter="6,5")
+    assert site.on_loop(site.rig.status)["logged"][0]["meter_mg_dl"] == 117.1
+    assert "◆ Meter" in site.text()
+    assert "mg/dL" not in site.post("log", meter="120")  # refused, with the bounds
+    site.wait(5, mg_dl=49)
+    text = site.post("meal", carbs_g="50")
+    assert "under 3.0 mmol/L" in text and "under 3.9 mmol/L" in text and "mg/dL" not in text
 
 
 @pytest.mark.parametrize(("mg_dl", "shown"), [(39, "LOW"), (401, "HIGH"), (5, "Error")])
 def test_a_marker_is_never_shown_as_a_number(site, mg_dl, shown):
     site.wait(5, mg_dl=mg_dl)
-    assert f"Glucose {shown} No trend" in site.text()
+    assert f"{shown} No trend" in site.text()
 
 
 def test_a_hung_loop_shows_as_old_data(site):
-    site.wait(13, running=False)
+    site.wait(33, running=False)
     text = site.text()
-    for words in ("Old reading: 13 min ago", "Pump Silent", "May be more: pump not read", "Dosing Held"):
+    for words in ("Old reading: 33 min ago", "Pump Silent", "May be more: pump not read", "Dosing Held"):
         assert words in text
 
 
@@ -43,7 +57,7 @@ def test_a_stopped_daemon_shows_and_so_does_its_return(site):
     assert site.client.get("/live").status_code == 503
     text = site.post("meal", form, carbs_g="50")
     assert "No connection to the daemon" in text and "Failed: the daemon is not running" in text
-    assert "Glucose" not in text
+    assert "mg/dL" not in text
     site.start_daemon()
     assert site.client.get("/live").status_code == 200
 
@@ -92,7 +106,8 @@ def test_in_auto_one_form_doses_once_even_across_a_restart(site):
     site.log_in()
     site.post("meal", form, carbs_g="50", csrf=site.form("pause")["csrf"])
     assert site.rig.commanded_u() == [5]
-    site.post("meal", carbs_g="50")
+    site.wait(60, step_min=5)
+    site.post("meal", carbs_g="90")
     assert len(site.rig.commanded_u()) == 2
 
 
@@ -115,7 +130,7 @@ def test_doubtful_amounts_never_reach_the_daemon(site):
 
 def test_a_decimal_comma_and_an_uncounted_meal(site):
     assert "Meal, 14.5 g" in site.post("meal", carbs_g=" 14,5 ")
-    assert "Meal, not counted" in site.post("meal", uncounted="on")
+    assert "Meal, not counted" in site.post("meal", uncounted="on", another="on")
 
 
 def test_pause_refuses_a_meal_until_resumed(site):
@@ -126,16 +141,77 @@ def test_pause_refuses_a_meal_until_resumed(site):
     assert "Dosing Ready" in site.post("resume")
 
 
-def test_an_alarm_stays_in_sight_once_acknowledged(site):
-    site.wait(5, mg_dl=60)
-    assert "Low glucose since 12:05" in site.text()
-    assert "Low glucose (acknowledged)" in site.post("acknowledge", id="low_glucose")
+def test_one_low_is_one_card_and_its_snooze_lapses(site):
+    for mg_dl in (120, 95, 72, 50):
+        site.wait(5, mg_dl=mg_dl)
+    assert site.on_loop(site.rig.alarms) >= {"low_glucose", "very_low_glucose"}
+    assert site.page().count("data-urgent") == site.text().count("Acknowledge") == 1
+    assert "Very low glucose , snoozed until 12:35 by anna (web)" in site.press("Acknowledge")
+    assert "data-urgent" not in site.page() and not site.on_loop(site.rig.alarms)
+    site.wait(16)
+    assert "data-urgent" in site.page()
 
 
-def test_an_uncovered_meal_shows_and_can_be_withdrawn(site):
+def test_a_card_acknowledges_only_the_alarms_that_it_showed(site):
     site.wait(5, mg_dl=60)
-    assert "The meal at 12:05 (50 g) got no insulin" in site.post("meal", carbs_g="50")
-    assert "It was not eaten" not in site.post("cancel")
+    form = site.form("acknowledge")
+    site.wait(5, mg_dl=50)
+    site.post("acknowledge", form)
+    assert site.on_loop(site.rig.alarms) == {"very_low_glucose"} and "data-urgent" in site.page()
+    site.wait(10, mg_dl=120)
+    assert "Nothing was done: that alarm has ended" in site.post("acknowledge", form)
+
+
+def test_a_bolus_under_way_is_no_fault_and_the_wait_after_it_says_when_it_ends(site):
+    site.post("meal", carbs_g="50")
+    text = site.post("confirm")
+    assert "Dosing Giving 5 U No other bolus before 12:15" in text and "has had up to 5 U Being given" in text
+    assert "Held" not in text and "Do not repeat" not in text
+    site.wait(8)
+    assert "Dosing Waiting until 12:15" in site.text()
+
+
+@in_auto
+def test_the_command_line_too_tells_a_bolus_under_way_from_one_in_doubt(site, capsys):
+    def dosing():
+        assert main(["status", "--config", str(site.rig.config)]) == 0
+        return re.search("Dosing +(.*?);", capsys.readouterr().out)[1]
+
+    site.post("meal", carbs_g="50")
+    assert dosing() == "a bolus is under way"
+    site.wait(8)
+    assert dosing() == "waiting after a bolus"
+    site.wait(180, step_min=5)
+    site.rig.radio.arm("frozen-history")
+    site.post("meal", carbs_g="50")
+    site.wait(20)
+    assert dosing() == "blocked"
+
+
+def test_a_hold_says_when_it_ends(site):
+    site.rig.host.error_s = 70
+    site.wait(1)
+    assert "Dosing Held until 12:07" in site.text()
+
+
+@pytest.mark.parametrize(
+    ("news", "is_shown"),
+    [
+        ({"notifier": {"state": "ok", "message": "<b>news"}}, False),
+        ({"notifier": {"state": "failing", "message": "<b>news"}}, True),
+        ({"settings_changed": {"keys": ["mode"], "message": "<b>news"}}, True),
+    ],
+)
+def test_a_failing_notifier_and_changed_settings_are_warned_of(site, monkeypatch, news, is_shown):
+    status = View.status
+    monkeypatch.setattr(View, "status", lambda *given: status(*given) | news)
+    assert ("<b>news" in site.text()) == is_shown
+
+
+def test_a_low_battery_shows(site):
+    site.rig.radio.arm("low-battery")
+    site.wait(30, step_min=5)
+    assert "Battery low" in site.text()
 
 
 def test_a_pen_dose_sent_twice_counts_once(site):
@@ -149,14 +225,19 @@ def test_a_doubtful_bolus_is_settled(site):
     site.rig.radio.arm("frozen-history")
     site.post("meal", carbs_g="50")
     site.wait(20)
-    assert "Uncertain delivery since" in site.text()
+    assert "Uncertain delivery since" in site.text() and "has had up to 5 U Uncertain" in site.text()
+    assert "Dosing Held" in site.text()
     assert "Settled: 5" in site.post("settle", insulin_u="5")
 
 
+@pytest.mark.parametrize("site", [{"extra": f"participant = '{MARKUP}'"}], indirect=True)
 def test_markup_stays_text(site):
-    markup = '"><img src=x>{{7*7}}'
+    markup = MARKUP
+    assert site.text().count(markup) == 2  # in the tab, and at the top
     site.on_loop(site.rig.controller.meal, 30, markup, markup, markup)
-    assert site.text().count(markup) == 4
+    site.post("log", note=markup)
+    assert f"Give 3 U to {markup}" in site.text() and site.text().count(f"Note: {markup}") == 3
     assert "<img" not in site.page() + site.client.get("/live").text
     assert markup in site.post("confirm", id=markup).partition("there is no decision")[2][:40]
+    assert "marked as not eaten" in site.press("Not eaten")
     assert "<img" not in site.page()
