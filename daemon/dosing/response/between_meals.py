@@ -19,7 +19,7 @@ from bolusd.safety.gate import Request
 LEAST_SHARE = 0.1
 TRIED_SHARES = tuple(step / 40 for step in range(33))
 # A later follow-up can add what this one leaves out, but none can take insulin back.
-ASKED_SHARE = 0.7
+ASKED_SHARE = 0.9
 # Each bolus costs a person's attention, so the more there were in the last day, the more need the next one takes.
 BUSY_DAY_BOLUSES = 9
 

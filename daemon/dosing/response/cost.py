@@ -21,7 +21,7 @@ AIM_MG_DL = 90.0
 LOW_WEIGHT = 14.0
 # Most of a real person's spread comes of events that this dose does not cause. Left whole, it stops all dosing.
 MAX_BACKGROUND_SD_MG_DL = 18.0
-MAX_MISCOUNT = 0.1
+MAX_MISCOUNT = 0.12
 NEXT_MEAL_FROM_S = 2 * HOUR_S
 AFTER_NEXT_MEAL_WEIGHT = 0.05
 LEAST_WEIGHT_OF_A_LOW = 0.15  # the next meal may be late, or may not come

@@ -1,8 +1,8 @@
 """Fit the curves and the noises. Days count as independent, so the cost is linear in their number."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from bolusd.daemon.learning.response import prior
 from bolusd.daemon.learning.response.prior import CURVE_WEIGHTS, process_of
 from bolusd.daemon.learning.response.unlogged import Suspects, Unlogged
 
-ROUNDS = 6
-PLAIN_ROUNDS = 1
+CURVE_ROUNDS, BACKGROUND_ROUNDS = 4, 2
+HELD = 1e8  # a precision that no readings can move
 MAX_LOG_STEP = 0.7
 INSULIN_FLOOR = 0.25
 
@@ -67,29 +67,68 @@ class Fit:
         return process_of(self.best_weights(without_day), self.variances)
 
 
-def fit_days(days: Sequence[Day], diet: Diet) -> Fit:
-    """Alternate a Gauss-Newton step on the weights with a step up the noises' marginal likelihood."""
-    mean, prior_precision = prior.prior_weights(diet)
+@dataclass(frozen=True, slots=True)
+class Fits:
+    """The curves are fitted with room for what the diary lacks. But more will go unlogged in future, so the
+    rhythm and the noises are then fitted again without that room, and a forecast expects its usual share.
+    """
+
+    curves: Fit
+    background: Fit
+
+    def process(self, without_day: int | None = None) -> Process:
+        curves, background = self.curves.process(without_day), self.background.process(without_day)
+        return replace(curves, rhythm=background.rhythm, variances=background.variances)
+
+
+def fit_days(days: Sequence[Day], diet: Diet) -> Fits:
+    mean, precision = prior.prior_weights(diet)
     # People dose more when glucose is rising, which makes insulin look weaker than it is.
     floor = np.full(len(mean), -np.inf)
     insulin = slice(CURVE_WEIGHTS - KNOTS, CURVE_WEIGHTS)
     floor[insulin] = mean[insulin] + np.log(INSULIN_FLOOR)
-    weights, variances = mean, prior.NOISE_SDS**2
     suspects = [Suspects.of(day.trace.times_s, day.inputs, diet) for day in days]
-    for done in range(ROUNDS):
-        # Under the prior's narrow noises, every misfit would pass for an unlogged meal.
-        terms = [
-            _Terms.of(day, weights, variances, own if done >= PLAIN_ROUNDS else None)
-            for day, own in zip(days, suspects, strict=True)
-        ]
-        shares = [(t.slopes.T @ t.whitened_slopes, t.whitened_slopes.T @ t.residuals) for t in terms]
-        precision = prior_precision + sum(share[0] for share in shares)
-        gradient = prior_precision @ (mean - weights) + sum(share[1] for share in shares)
-        result = Fit(
-            weights, variances, floor, precision, gradient, shares, [one for t in terms for one in t.unlogged]
-        )
-        weights, variances = result.best_weights(), _better_variances(result, terms)
-    return result
+    nothing = [None] * len(days)
+
+    # Under the prior's narrow noises, every misfit would pass for an unlogged meal.
+    fit = _round(days, nothing, _Belief(mean, precision, floor), mean, prior.NOISE_SDS**2)
+    for _ in range(CURVE_ROUNDS):
+        fit = _round(days, suspects, _Belief(mean, precision, floor), fit.best_weights(), fit.variances)
+    curves, weights = fit, fit.best_weights()
+
+    is_curve = np.arange(len(mean)) < CURVE_WEIGHTS
+    held = _Belief(
+        np.where(is_curve, weights, mean), np.diag(np.where(is_curve, HELD, precision.diagonal())), floor
+    )
+    for _ in range(BACKGROUND_ROUNDS):
+        fit = _round(days, nothing, held, fit.best_weights(), fit.variances)
+    return Fits(curves, fit)
+
+
+class _Belief(NamedTuple):
+    """Of the weights, before the readings are seen."""
+
+    mean: Array
+    precision: Array
+    floor: Array
+
+
+def _round(
+    days: Sequence[Day],
+    suspects: Sequence[Suspects | None],
+    belief: _Belief,
+    weights: Array,
+    variances: Array,
+) -> Fit:
+    """A Gauss-Newton step on the weights, and a step up the noises' marginal likelihood."""
+    terms = [_Terms.of(day, weights, variances, own) for day, own in zip(days, suspects, strict=True)]
+    shares = [(t.slopes.T @ t.whitened_slopes, t.whitened_slopes.T @ t.residuals) for t in terms]
+    precision = belief.precision + sum(share[0] for share in shares)
+    gradient = belief.precision @ (belief.mean - weights) + sum(share[1] for share in shares)
+    fit = Fit(
+        weights, variances, belief.floor, precision, gradient, shares, [u for t in terms for u in t.unlogged]
+    )
+    return replace(fit, variances=_better_variances(fit, terms))
 
 
 @dataclass(frozen=True, slots=True)

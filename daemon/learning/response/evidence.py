@@ -141,7 +141,7 @@ class Evidence:
     def fit(self) -> tuple[ResponseModel, HeldOut]:
         """The model of all the days, as yet with no lean or earned trust, and those of all days but one."""
         fitted, course_without = fit_days(self.days, self.diet), self._fit_course()
-        trust = Trust(unlogged=unlogged_share(fitted.unlogged, len(self.meals)), lows=self.low_shares)
+        trust = Trust(unlogged=unlogged_share(fitted.curves.unlogged, len(self.meals)), lows=self.low_shares)
         model = ResponseModel(
             self.diet, fitted.process(), course_without(None), 0.0, trust, float(self.trace.times_s[-1])
         )

@@ -22,9 +22,9 @@ CARB_SHAPE = np.array([0.04, 0.2, 0.43, 0.63, 0.88, 1.0, 1.0, 0.95, 0.83, 0.68, 
 INSULIN_SHAPE = np.array(
     [0.005, 0.035, 0.11, 0.23, 0.5, 0.72, 0.87, 0.95, 1.0, 0.92, 0.8, 0.62, 0.47, 0.27, 0.13]
 )
-MG_DL_PER_G = 2.5
+MG_DL_PER_G = 2.0
 LEVEL_MG_DL = 140.0
-LEVEL_SD_MG_DL = 16.0  # narrow, as on a steady diet the curves' tails can pass for any level
+LEVEL_SD_MG_DL = 12.0  # narrow, as on a steady diet the curves' tails can pass for any level
 RHYTHM_SD_MG_DL = 4.0
 
 # The typical SD of each of NOISES, and how many observations that belief is worth.

@@ -22,7 +22,7 @@ TOGETHER_S = 45 * MINUTE_S  # entries so near each other are of one meal, though
 MEAL_SIZED = 0.4  # of the usual meal, or of its dose
 LEAST_SIZE = 0.15
 # How clearly the readings must show an entry, in SDs: anywhere, and where the other half of its meal is logged.
-SURE_SDS, LIKELY_SDS = 3.0, 1.0
+SURE_SDS, LIKELY_SDS = 4.0, 1.5
 MOST_A_DAY = 6
 COUNTED_SIZE = 0.5
 ONE_MEAL_S = 150 * MINUTE_S  # one slow meal may be found as two

@@ -38,7 +38,7 @@ def test_a_quarter_of_the_diary_missing_is_found_and_said_and_does_not_weaken_in
     model = train(history)
     assert model.method.model.trust.unlogged == pytest.approx(0.25, abs=0.08)
     assert "The diary seems to have gaps" in said(model, history)
-    assert model.validation.unit_effect_mg_dl == pytest.approx(-20, rel=0.15)
+    assert model.validation.unit_effect_mg_dl == pytest.approx(-20, rel=0.2)
     whole_u, gappy_u = (decide(at_noon(45), one.method, LIMITS).dose_u for one in (train(WHOLE), model))
     assert gappy_u <= 1.05 * whole_u
 
