@@ -2,11 +2,13 @@ import math
 
 import pytest
 
+from bolusd.daemon.loop.controller.controller import Controller
 from bolusd.drivers.device import DeviceError
 from bolusd.drivers.mqtt.cgm import MAX_READINGS
 from bolusd.drivers.mqtt.settings import FORMATS, FeedSettings
 from bolusd.hil.devices.mqtt_cgm import CgmPublisher
 from bolusd.safety.records import Reading
+from tests.daemon.loop.rig import Rig
 from tests.drivers.mqtt.bench import NOW_S, SHORT_S, WAIT_S
 
 TOPIC = "bolusd/rig1/cgm"
@@ -58,6 +60,17 @@ def test_gluco_hub_is_heard_with_the_rigs_topic_as_its_prefix(bench):
     bench.mosquitto_pub("cgm", f"{TOPIC}/_health", {"online": True, "v": 1})
     bench.mosquitto_pub("cgm", f"{TOPIC}/glucose", hub(NOW_S, 100))
     assert cgm.read(0) == [Reading(NOW_S, 100)]
+
+
+def test_gluco_hub_in_the_wrong_time_zone_gets_no_dose_on_an_old_reading(bench, tmp_path):
+    rig = Rig(tmp_path, start_s=NOW_S)
+    bench.clock = rig.clock
+    cgm = bench.cgm(format="gluco-hub")
+    controller = Controller(rig.settings, rig.journal, cgm, rig.driver, rig.clock)
+    falling = [Reading(NOW_S + 3600 - 300 * age, min(60 + 10 * age, 170 + age)) for age in range(30, -1, -1)]
+    publisher(bench, format="gluco-hub").publish(falling)  # the newest, 60, was really measured just now
+    refused = controller.meal(50)
+    assert (refused.dose_mu, refused.reasons[0].code) == (0, "future_readings")
 
 
 def test_noise_is_passed_on_and_a_cleaner_copy_does_not_hide_it(bench):
