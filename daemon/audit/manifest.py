@@ -42,7 +42,8 @@ def write_manifest(manifest: Manifest, path: Path) -> None:
 def read_manifest(path: Path) -> Manifest:
     try:
         fields = json.loads(read_text(path, MAX_BYTES))
-        if isinstance(fields, dict) and fields.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+        stated = fields.get("format") if isinstance(fields, dict) else None
+        if isinstance(stated, int) and stated > FORMAT_VERSION:
             raise BadInput(f"{path} is of a format that needs a newer bolusd.")
         return from_plain(Manifest, fields)
     except (ValueError, TypeError, RecursionError) as error:

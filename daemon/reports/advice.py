@@ -140,13 +140,14 @@ def _by_time_of_day(history: History, meals: Sequence[DosedMeal]) -> dict[str, l
 
 
 def _differences(history: History, meals: Sequence[AdvisedMeal], unit: str) -> Iterator[page.Html]:
-    advised_u = {advised.meal: advised.decision.dose_u for advised in meals}
+    # A meal with no current reading is refused whatever the model thinks, so it shows no difference.
+    advised_u = {each.meal: each.decision.dose_u for each in meals if each.glucose_mg_dl is not None}
     lines = []
     for name, own in _by_time_of_day(history, list(advised_u)).items():
         shares = [advised_u[meal] / meal.dose_u - 1 for meal in own]
         lines.append(
             f"{name}: typically {median(advised_u[meal] for meal in own):.1f} U was advised and "
-            f"{median(meal.dose_u for meal in own):.1f} U given. Of {len(own)} meals, the advice was over a tenth "
+            f"{median(meal.dose_u for meal in own):.1f} U given. Of {len(own)} with a reading, the advice was over a tenth "
             f"larger for {sum(share > LIKE_DOSE_SHARE for share in shares)} and smaller for "
             f"{sum(share < -LIKE_DOSE_SHARE for share in shares)}."
         )
