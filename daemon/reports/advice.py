@@ -147,9 +147,9 @@ def _differences(history: History, meals: Sequence[AdvisedMeal], unit: str) -> I
         shares = [advised_u[meal] / meal.dose_u - 1 for meal in own]
         lines.append(
             f"{name}: typically {median(advised_u[meal] for meal in own):.1f} U was advised and "
-            f"{median(meal.dose_u for meal in own):.1f} U given. Of {len(own)} with a reading, the advice was over a tenth "
-            f"larger for {sum(share > LIKE_DOSE_SHARE for share in shares)} and smaller for "
-            f"{sum(share < -LIKE_DOSE_SHARE for share in shares)}."
+            f"{median(meal.dose_u for meal in own):.1f} U given. Of {len(own)} with a reading, "
+            f"the advice was over a tenth larger for {sum(share > LIKE_DOSE_SHARE for share in shares)} "
+            f"and smaller for {sum(share < -LIKE_DOSE_SHARE for share in shares)}."
         )
     yield page.panels([advice_charts.doses(meals), page.bullets(lines)], wide=True)
     read = [advised for advised in meals if advised.decision.dose_u]
