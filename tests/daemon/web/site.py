@@ -5,6 +5,9 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import ClassVar
+
+from jinja2 import BytecodeCache
 
 from bolusd.daemon.loop.controller.requests import carry_out
 from bolusd.daemon.loop.controller.views import View
@@ -19,6 +22,18 @@ PASSWORD = "correct horse battery"
 @cache
 def hashed_password():
     return hash_password(PASSWORD)
+
+
+class CompiledOnce(BytecodeCache):
+    """Compiling the templates for each app would take longer than most tests."""
+
+    code: ClassVar = {}
+
+    def load_bytecode(self, bucket):
+        bucket.code = self.code.get((bucket.key, bucket.checksum))
+
+    def dump_bytecode(self, bucket):
+        self.code[bucket.key, bucket.checksum] = bucket.code
 
 
 class Site:
@@ -36,7 +51,7 @@ class Site:
 
     def restart_web(self):
         self.app = create_app(self.rig.settings, self.users, self.rig.clock)
-        self.app.testing = True
+        self.app.testing, self.app.jinja_env.bytecode_cache = True, CompiledOnce()
         self.client = self.app.test_client()
 
     def on_loop(self, function, *arguments, **options):
