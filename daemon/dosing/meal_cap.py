@@ -51,6 +51,8 @@ def with_its_correction(request: Request, declined_u: float) -> Request:
     meal = request.meal
     if meal is None or meal.cap_u is None or request.correction_mg_dl_per_u is None:
         return request
+    if request.wanted_u < request.habitual_u:  # the method has its reason for less
+        return request
     corrected_u = min(meal.cap_u + declined_u, request.habitual_u + sum(dose.units for dose in meal.had))
     return replace(request, wanted_u=max(request.wanted_u, corrected_u))
 

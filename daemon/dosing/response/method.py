@@ -21,18 +21,24 @@ from bolusd.safety.gate import Request
 from bolusd.safety.insulin import insulin_on_board_u
 from bolusd.safety.limits import FALLING_BELOW_MG_DL, JUMP_WINDOW_S, TARGET_MG_DL, Limits
 from bolusd.safety.reasons import Reason
-from bolusd.safety.records import Dose
+from bolusd.safety.records import MINUTE_S, Dose
 
 # The dose may exceed the habit by this share, but for a large meal by no more than for LARGE_TIMES_USUAL.
 MOST_ABOVE_HABIT = 1.0
 LARGE_TIMES_USUAL = 1.5
 LEEWAY_GROWS_MG_DL = (70.0, 90.0)
 LEAST_MG_DL_PER_G = 3.0  # a correction never assumes that the insulin for one gram does less than this
+LONG_LOW_S = (90 * MINUTE_S, 30 * MINUTE_S)  # a meal that ends such a low gets none of its dose, or all
 DEFAULT_LIMITS = Limits(LARGEST_BOLUS_U, LARGEST_BOLUS_U)
 ALREADY_COVERED = Reason(
     "already_covered",
     "Earlier insulin, or where glucose is heading, leaves no room for a dose. "
     "Check that the logged doses are right, and check glucose again after eating.",
+)
+LONG_LOW = Reason(
+    "long_low",
+    "This meal began in a low that had lasted over half an hour, so it gets less insulin or none. "
+    "Check glucose after eating, and ask whether the basal rate is too high.",
 )
 
 
@@ -55,10 +61,22 @@ class Response:
 
     def advise(self, situation: Situation, doses_u: Sequence[float]) -> Advice:
         """The dose may exceed `doses_u`, so that it is the gate that holds it to the maximum, and says so."""
-        diet, process = self.model.diet, self.model.process
+        diet = self.model.diet
         if diet.use_carbs and situation.meal.carbs_g is None:
             raise CannotAdvise(CARBS_NEEDED)
         portion, past = diet.portion(situation.meal, situation.utc_offset_s), Past.of(situation, diet)
+        advice = self._advise(situation, portion, past)
+        # A low that lasts shows more insulin than the model knows of, and it may outlast this food too.
+        low_s = past.low_before_s(portion.time_s) if past.was_low_at(portion.time_s) else 0
+        if (share := ramp(low_s, *LONG_LOW_S)) == 1:
+            return advice
+        request = replace(
+            advice.request, wanted_u=share * min(advice.request.wanted_u, diet.habitual_u(portion))
+        )
+        return replace(advice, request=request, notes=(*advice.notes, LONG_LOW))
+
+    def _advise(self, situation: Situation, portion: Portion, past: Past) -> Advice:
+        diet, process = self.model.diet, self.model.process
         habitual_u = diet.habitual_u(portion)
         by_habit = Request(
             habitual_u, habitual_u, self._mg_dl_per_u(portion), usual_large_g=max(diet.usual_g)

@@ -10,14 +10,23 @@ from bolusd.daemon.dosing.method import Situation
 from bolusd.daemon.dosing.response.cost import AHEAD_S
 from bolusd.daemon.dosing.response.course import LOW_MG_DL
 from bolusd.daemon.dosing.response.model import Diet
-from bolusd.daemon.dosing.response.process import LOOK_BACK_S, Inputs, Portion, Prediction, Process, Trace
+from bolusd.daemon.dosing.response.process import (
+    LOOK_BACK_S,
+    STEP_S,
+    Inputs,
+    Portion,
+    Prediction,
+    Process,
+    Trace,
+)
 from bolusd.daemon.dosing.situation import is_plausible
 from bolusd.daemon.dosing.withheld import withheld_basal
 from bolusd.safety.limits import BOUNDS, FALLING_BELOW_MG_DL, FUTURE_READING_S
-from bolusd.safety.records import Dose
+from bolusd.safety.records import HOUR_S, Dose
 
 DOUBTFUL_TIMES_USUAL = 2.5
 RESCUE_UNDER_SHARE = 0.5  # of its habitual dose
+LOW_BEFORE_S = 3 * HOUR_S
 LARGEST_BOLUS_U = BOUNDS["max_bolus_u"][1]
 
 
@@ -71,6 +80,11 @@ class Past:
         return bool(
             (self.trace.between(time_s - MEAL_BOLUS_S, time_s + MEAL_BOLUS_S).mg_dl < LOW_MG_DL).any()
         )
+
+    def low_before_s(self, time_s: float) -> float:
+        """How long glucose was low in the hours before then."""
+        before = self.trace.between(time_s - LOW_BEFORE_S, time_s)
+        return float(np.minimum(np.diff(before.times_s), STEP_S) @ (before.mg_dl[1:] < LOW_MG_DL))
 
     def likeliest(self, process: Process) -> Prediction:
         """The best guess, at AHEAD_S. Only what may be a slip of the pen is kept from raising it."""

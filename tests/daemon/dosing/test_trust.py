@@ -58,17 +58,29 @@ def test_after_lows_not_even_a_high_earns_more_than_the_habit():
 
 def test_a_meal_begun_in_an_unexplained_low_gets_less_than_one_begun_just_above_it():
     def offered_u(mg_dl):
-        readings = steady(mg_dl, [75, 85, 95, 105])
+        readings = steady(73, [mg_dl, 75, 85, 95, 105])
         return (
             method()
             .advise(at_noon(60, readings=readings, meal_time_s=NOON_S - 20 * MIN), ())
             .request.wanted_u
         )
 
-    assert offered_u(68) < 0.7 * offered_u(70)
+    assert 0 < offered_u(69) < 0.7 * offered_u(70)
 
 
 @pytest.mark.parametrize("change", [{"curves": 1.5}, {"leeway": -1}, {"unlogged": "many"}, {"lows": [0, 0]}])
 def test_trust_that_training_could_not_have_made_is_refused(change):
     with pytest.raises(ValueError, match=r"trust|float"):
         Trust.from_json(Trust().to_json() | change)
+
+
+@pytest.mark.parametrize("failed", [False, True])
+def test_a_meal_that_ends_a_long_low_gets_less_by_degrees_and_at_last_nothing(failed):
+    def offered(low_min):
+        readings = steady(110, [*[62, 65] * (low_min // 10), 75, 85, 95, 105])
+        situation = at_noon(60, readings=readings, meal_time_s=NOON_S - 20 * MIN)
+        return decide(situation, method(weakness=4, failed=failed), WIDE)
+
+    brief, longer, longest = map(offered, (30, 60, 90))
+    assert brief.dose_u > longer.dose_u > longest.dose_u == 0
+    assert ["long_low" in codes(decision) for decision in (brief, longer, longest)] == [False, True, True]
