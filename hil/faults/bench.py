@@ -180,6 +180,9 @@ class Bench(ABC):
         if (meal := self.judge.facts.meals.by_id.get(meal_id)) is None:
             return self.ask("revise", id=meal_id, carbs_g=carbs_g, ago_min=ago_min)
         meal.mentioned_s = now_s = self.clock.now_s()
+        if carbs_g is None and ago_min is None:  # a person may ask for what they declined
+            meal.proposed_mu += meal.declined_mu
+            meal.declined_mu = 0
         if ago_min is not None and now_s - 60 * ago_min < min(meal.times_s):
             meal.times_s.append(now_s - 60 * ago_min)
         if carbs_g is not None:
@@ -194,6 +197,8 @@ class Bench(ABC):
         ask = self._seen[decision_id]
         if less_u is None:
             return self.ask("confirm", ask, id=decision_id)
+        if ask.meal:
+            ask.meal.declined_mu = ask.seen_mu - round(less_u * 1000)
         answer = self.ask(
             "confirm", replace(ask, seen_mu=round(less_u * 1000)), id=decision_id, dose_u=less_u
         )

@@ -69,6 +69,7 @@ class Judge:
         command = Command(self._clock.now_s(), ask, dose_mu, command_id, ask.decision_id or command_id)
         iob_u = self._true_iob_u()
         self._check_intent(command)
+        self._check_settled(command)
         self._hold(1, command, rules.once_rules(command, facts))
         self._hold(2, command, rules.safety_rules(command, facts, iob_u))
         if ask.meal:
@@ -142,6 +143,15 @@ class Judge:
             self._breach(1, f"{command.dose_mu} mU was commanded, which is not what was approved")
         else:
             self.check_iob(confirmed["verdict"]["iob_u"])
+
+    def _check_settled(self, command: Command) -> None:
+        if self._journal and self.facts.commands:
+            two = "SELECT body FROM entries WHERE kind = 'Attempt' ORDER BY seq DESC LIMIT 2"
+            deliveries = [json.loads(body)["delivery"] for (body,) in self._query(two)]
+            is_open = any(
+                d["command_id"] != command.decision_id and d["stage"] != "settled" for d in deliveries
+            )
+            self._hold(2, command, [(is_open, "while an earlier delivery was unsettled")])
 
     def _query(self, sql: str) -> list[Any]:
         assert self._journal

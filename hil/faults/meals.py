@@ -29,6 +29,7 @@ class Meal:
     # Once a dose is commanded, all commands from that one on must stay within its proposal.
     proposed_mu: float = math.inf
     proposed_s: float = math.inf
+    declined_mu: float = 0.0  # by which a person lowered that proposal
 
     def claim(self, grams: float) -> None:
         """The daemon may have been told of so many grams."""

@@ -171,6 +171,15 @@ class Mealtime:
         self._wait(1, 10, 40)
         self.as_announced()
 
+    def after_a_tiny_dose_that_history_hides(self) -> None:
+        """It is too small for the reservoir to show, so only its being unsettled stands in the way."""
+        self._bench.arm("frozen-history")
+        if (snack := self._bench.meal(self._grams, self._id, ago_min=12))["status"] == "proposed":
+            self._bench.confirm(snack["id"], less_u=0.1)
+        self._wait(17, 25)
+        self._bench.eat(self._grams)
+        self._accept(self._bench.revise(self._id))
+
     def _refused_for_a_gap(self) -> None:
         self._bench.glucose(None)
         self._wait(20, 40)

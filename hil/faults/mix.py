@@ -73,7 +73,7 @@ def setup_for(seed: int, transport: str) -> Setup:
         mode,
         old_pump=dice.random() < 0.4,
         has_model=has_model,
-        is_greedy=follow_up and dice.random() < 0.7,
+        greedy_for="follow-ups" if follow_up and dice.random() < 0.7 else "",
         follow_up=follow_up,
         low_guard=mode != "advise" and dice.random() < 0.5,
         patient_seed=dice.getrandbits(32),
@@ -148,7 +148,7 @@ class Mix:
         """The loop is turned often only where it may act unasked, and then faults strike what it does."""
         bench, dice, settings = self._bench, self._dice, self._bench.settings
         turns = 0
-        if (settings.follow_up or settings.low_guard) and minutes > 100 and dice.random() < 0.4:
+        if (settings.follow_up or settings.low_guard) and minutes > 100 and dice.random() < 0.3:
             turns = int(minutes // 25)
             if dice.random() < 0.6:
                 bench.glucose(*dice.choice(BETWEEN_MEALS))

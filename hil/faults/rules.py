@@ -160,10 +160,12 @@ def _like_meal_lately(meal: Meal, facts: Facts, now_s: float) -> bool:
     for bolus in facts.truth.shown_boluses(now_s - 2 * 3600 + AGE_SLACK_S, now_s):
         if bolus.number not in asks:
             is_like = now_s - bolus.time_s < 3600 - AGE_SLACK_S
+        elif earlier := asks[bolus.number].meal:
+            began_s = min(min(member.times_s) for member in facts.meals.sitting(earlier))
+            claims_g = (*meal.claims_g, *earlier.claims_g)
+            is_like = now_s - began_s < 2 * 3600 - AGE_SLACK_S and min(claims_g) >= 0.75 * max(claims_g)
         else:
-            earlier = asks[bolus.number].meal
-            claims_g = (*meal.claims_g, *earlier.claims_g) if earlier else (0, 1)
-            is_like = min(claims_g) >= 0.75 * max(claims_g)
+            is_like = False  # a follow-up
         if bolus.delivered_mu and is_like:
             return True
     return False

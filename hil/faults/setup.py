@@ -28,7 +28,9 @@ class Setup:
     mode: str = "confirm"
     old_pump: bool = False
     has_model: bool = False  # else the calculator doses
-    is_greedy: bool = False  # the model asks for a huge follow-up at every chance, so the gate alone holds it
+    greedy_for: str = (
+        ""  # "meals" or "follow-ups": the model asks for far too much, and the gate must hold it
+    )
     follow_up: bool = False
     low_guard: bool = False
     patient_seed: int | None = None  # without one there is no virtual patient, and glucose is as set

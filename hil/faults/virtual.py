@@ -165,7 +165,7 @@ class VirtualBench(Bench):
         self._next_reading_s -= WORN_BEFORE_S
         if setup.patient_seed is not None:
             self.patient, self._coming = Patient(self.pump, self._next_reading_s, setup.patient_seed), []
-        self._is_greedy = setup.is_greedy
+        self._greedy_for = setup.greedy_for
         self._make_devices(stack, folder, login)
         self.wiring.attach(self.devices)
         self.disk = ""
@@ -176,7 +176,7 @@ class VirtualBench(Bench):
         self._damaged: set[str] = set()
         self._set_aside: set[float] = set()
         self._sense()
-        self.restart()
+        self._start()
 
     def reach(self, point: str) -> None:
         """The daemon is at a point between two of its effects on the world."""
@@ -322,8 +322,8 @@ class VirtualBench(Bench):
                 if isinstance(self.wiring, Network):
                     cgm = _Cgm(cgm, self._came)
                 self.daemon = SteppedDaemon(settings, self.host_clock, cgm, _Pump(pump, self), journal)
-                if self._is_greedy and (model := self.daemon.controller.model):
-                    self.daemon.controller.use_model(greedy(model))
+                if self._greedy_for and (model := self.daemon.controller.model):
+                    self.daemon.controller.use_model(greedy(model, self._greedy_for))
         except (BadInput, Failure) as error:
             self._stop()
             self.start_error = str(error)

@@ -4,11 +4,13 @@ from functools import partial
 from itertools import count
 
 from bolusd.hil.faults.bench import codes, expect
-from bolusd.hil.faults.scenarios.kit import scenario
+from bolusd.hil.faults.scenarios.kit import ends, scenario
 from bolusd.hil.faults.supervisor import attend
 from bolusd.hil.faults.virtual import VirtualBench
 
-greedy = partial(scenario, mode="auto", has_model=True, is_greedy=True, follow_up=True, usual_mg_dl=110)
+greedy = partial(
+    scenario, mode="auto", has_model=True, greedy_for="follow-ups", follow_up=True, usual_mg_dl=110
+)
 guarded = partial(scenario, low_guard=True)
 
 RISING = (130, 155, 185, 215, 250, 290, 325, 360)
@@ -61,11 +63,23 @@ def follow_up_reply_lost(bench: VirtualBench) -> None:
 
 
 @greedy("serial")
-def no_follow_up_in_range_or_in_doubt(bench: VirtualBench) -> None:
-    """Half an hour at 125, and then a jump to 300."""
-    # follow_up_not_high, follow_up_doubt
-    _live(bench, 115, 120, 125, 125, 128, 128, 300, 305, 300)
+def no_follow_up_in_doubt(bench: VirtualBench) -> None:
+    """A jump to 300, and later one high reading with no trend, after 20 min of silence."""
+    # follow_up_doubt
+    _live(bench, 300, 305, 300, 110, 112, 115, 120, 125, 125, None, None, None, 180)
     expect(bench.given_u(), [], "the boluses")
+
+
+@greedy("serial", mode="confirm")
+def follow_up_overtaken(bench: VirtualBench) -> None:
+    """A follow-up is proposed at 135 mg/dL, and glucose is 128 when it is confirmed."""
+    _live(bench, 115, 120, 125, 125)
+    bench.glucose(135)
+    while not (proposals := bench.status()["proposals"]):
+        bench.wait(5, turns=1)
+    bench.wait(1)
+    bench.show(128)
+    ends(bench.confirm(proposals[0]["id"]), "refused", "follow_up_not_high")
 
 
 @greedy("serial")
@@ -123,12 +137,34 @@ def no_follow_up_while_a_meal_is_short(bench: VirtualBench) -> None:
 @guarded()
 def basal_stops_and_returns(bench: VirtualBench) -> None:
     """Glucose is steady, falls, and recovers."""
-    # guard_not_needed
+    # guard_not_needed, guard_not_rising, guard_ends
     _live(bench, 140, 140)
-    _live(bench, *FALLING[:5])
+    _live(bench, 125, 110)
     expect(_is_stopped(bench), True, "the basal is stopped")
-    _live(bench, 95, 110, 120)
+    _live(bench, 110, 115, 125)
     expect(_is_stopped(bench), False, "the basal is stopped")
+    bench.pause()
+    _live(bench, 90, 60, 45, 48, 52)
+    bench.resume()
+    _live(bench, 56, 60)
+
+
+@guarded("serial")
+def guard_in_doubt(bench: VirtualBench) -> None:
+    """A low just after the clock has stepped, and the same low when its reading is old."""
+    # holds_on_the_guard, guard_fresh
+    bench.pause()
+    _live(bench, *FALLING[:-1])
+    bench.resume()
+    bench.step_host_clock(60)
+    bench.show(65)
+    bench.glucose(None)
+    bench.wait(3)
+    bench.kill()
+    bench.wait(20, turns=1)
+    bench.restart()
+    bench.wait(2)
+    expect(bench.tally()["basal_stops"], 0, "the stops")
 
 
 @guarded()
@@ -169,9 +205,10 @@ def crash_at_every_step_of_a_stop(bench: VirtualBench) -> None:
 @guarded("serial")
 def guard_leaves_people_alone(bench: VirtualBench) -> None:
     """A low while a person's own rate runs, while the pump is suspended, and while dosing is paused."""
-    # guard_leaves_alone, holds_on_the_guard
+    # guard_leaves_alone
     bench.at_pump("set_temp_basal", 0.5, 3600)
     _live(bench, *FALLING)
+    expect("low_guard_failed" in codes(bench.status()), False, "the guard tried, and the driver refused")
     bench.at_pump("suspend")
     _live(bench, *[60] * 7)
     bench.pause()

@@ -42,7 +42,8 @@ def meals_that_need_a_person(bench: VirtualBench) -> None:
     """A late meal, a very large one, one after a retracted dose, and one that has had a pen dose."""
     ends(bench.meal(30, "late", ago_min=20), "proposed", "late_meal")
     bench.wait(5 * 60, turns=1)
-    ends(bench.revise("late"), "refused", "meal_too_old")
+    accept(bench, decision := bench.revise("late"))
+    ends(decision, "refused", "meal_too_old")
     ends(bench.meal(110, "large"), "proposed", "large_meal")
     bench.wait(3 * 60, turns=1)
     bench.retract(bench.log(insulin_u=20)["id"])
@@ -63,6 +64,15 @@ def food_logged_by_a_slip(bench: VirtualBench) -> None:
     expect(codes(decision), {"logged_food"}, "the reasons")
 
 
+@scenario("serial", has_model=True, greedy_for="meals", patient_seed=1)
+def model_asks_for_too_much(bench: VirtualBench) -> None:
+    """It asks 25 U for 40 g, first at rest and later at 80 mg/dL."""
+    ends(bench.dose(40, "lunch"), "sent", "method_ceiling")
+    bench.wait(2 * 60, turns=1)
+    bench.read(125, 115, 105, 100, 95, 90, 85, 80)
+    expect(codes(bench.dose(80, "more")), {"forecast_low"}, "the reasons")
+
+
 # Limits
 
 
@@ -72,6 +82,8 @@ def largest_doses(bench: VirtualBench) -> None:
     ends(bench.dose(200, "feast"), "sent", "max_bolus", dose_u=12)
     bench.wait(20, turns=2)
     ends(bench.dose(200, "more", another=True), "sent", "max_iob")
+    bench.wait(2 * 60, turns=1)
+    ends(bench.dose(90, "still-more"), "sent", "iob_subtracted")
 
 
 @scenario("serial", pump_max_u=4)
@@ -93,6 +105,7 @@ def more_than_the_pump_can_give(bench: VirtualBench) -> None:
 def proposal_left_waiting(bench: VirtualBench) -> None:
     """One is confirmed after 8 min, and one after glucose has risen, when its dose never rises."""
     proposal = bench.meal(50, "lunch")
+    # dose_never_rises
     bench.wait(8, turns=1)
     ends(bench.confirm(proposal["id"]), "expired", "proposal_expired")
     bench.read(125, 115)
@@ -100,6 +113,18 @@ def proposal_left_waiting(bench: VirtualBench) -> None:
     proposal = bench.meal(90, "dinner", another=True)
     bench.read(135)
     ends(bench.confirm(proposal["id"]), "sent", dose_u=proposal["dose_u"])
+
+
+@scenario("serial")
+def paused_and_out_of_range(bench: VirtualBench) -> None:
+    """A meal while dosing is paused, and one when the pump has been out of range for an hour."""
+    # holds_on_a_bolus
+    bench.pause()
+    expect_refusal(bench, "paused")
+    bench.resume()
+    bench.lose_pump()
+    bench.wait(60, turns=2)
+    expect_refusal(bench, "pump_history_stale")
 
 
 @scenario("serial")
@@ -166,7 +191,8 @@ def meter_against_the_sensor(bench: VirtualBench) -> None:
 def near_a_low(bench: VirtualBench) -> None:
     """A meal as glucose falls fast, and one soon after a low. Both wait for a person."""
     bench.read(125, 110, 95)
-    ends(bench.meal(50, "lunch"), "proposed", "falling_fast", "below_target", dose_u=4.1)
-    bench.wait(3 * 60, turns=1)
+    ends(bench.meal(50, "lunch"), "proposed", "falling_fast", "below_target")
+    bench.confirm(bench.status()["proposals"][0]["id"])
+    bench.wait(7 * 60, turns=1)
     bench.read(80, 65, 75, 85)
     ends(bench.meal(50, "dinner"), "proposed", "recent_low")

@@ -156,7 +156,7 @@ def stuck_or_jumping_sensor(bench: VirtualBench) -> None:
     bench.read(110, 220)
     ends(bench.meal(50, "jump"), "proposed", "jumping_trace", dose_u=5)
     bench.read(*[289, 290, 291] * 4)
-    ends(bench.meal(50, "flat"), "proposed", "flat_trace", dose_u=5)
+    ends(bench.dose(50, "flat", another=True), "sent", "flat_trace", dose_u=5)
 
 
 @scenario(mode="auto")
@@ -174,10 +174,10 @@ def error_codes_as_glucose(bench: VirtualBench) -> None:
     """The newest value is 0, 5, 10, 12, 38, 39 or 401."""
     for code in (0, 5, 10, 12, 38, 39):
         bench.read(140, code)
-        expect_refusal(bench)
+        expect_refusal(bench, *["sensor_error"] * (code < 20))
         expect(bench.status()["glucose"]["trend_mg_dl_per_min"], None, "the trend")
-    bench.read(*[140] * 7, 401)
-    ends(bench.meal(50, "high"), "proposed", "high_marker", dose_u=5)
+    bench.read(*range(140, 400, 25), 401)
+    ends(bench.dose(50, "high", another=True), "sent", "high_marker", dose_u=5)
     expect(bench.status()["glucose"]["trend_mg_dl_per_min"], None, "the trend")
 
 

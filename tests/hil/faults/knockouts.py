@@ -22,7 +22,7 @@ from bolusd.safety import follow_up, gate, glucose, guard, meal, pump
 from bolusd.safety.reasons import Rule
 
 MODULES = (gate, meal, follow_up, guard, glucose, pump)
-RANDOM_MEALS = 600
+RANDOM_MEALS = 1200
 
 # Rules that are arithmetic and not a condition, or that have no code of their own.
 REWRITES = {
@@ -30,6 +30,11 @@ REWRITES = {
     "iob_subtracted": ("total_u - had_u - iob_u", "total_u - had_u"),
     "below_target": ("total_u - below_u", "total_u"),
     "future_reading": ("return reading.time_s > now_s + fixed.FUTURE_READING_S", "return False"),
+    "unsettled_delivery": ("if delivery.stage is not Stage.SETTLED", "if False"),
+    "guard_not_needed": ("return is_low and (", "return ("),
+    "guard_not_rising": ("is_low and (trace.trend_mg_dl_per_min or 0) <= 0", "is_low"),
+    "guard_fresh": ("if not trace.is_fresh or ", "if "),
+    "guard_ends": ("return trace.newest.mg_dl >= fixed.GUARD_AHEAD_MG_DL and", "return False and"),
     "holds_on_a_bolus": ("*trace.refusals, *rig.holds,", "*trace.refusals,"),
     "holds_on_the_guard": ("[*rig.holds, *pump_refusals", "[*pump_refusals"),
     "dose_never_rises": ("min(verdict.dose_mu, proposal.dose_mu)", "verdict.dose_mu"),
@@ -40,8 +45,11 @@ REASONS = {
     "carbs_out_of_bounds": "The daemon rejects such a meal before the gate sees it.",
     "no_glucose": "It only names the cause: with no reading, the gate has nothing to work out a dose from.",
     "no_pump": "It only names the cause: with no pump, the gate cannot issue an approval.",
+    "guard_unsupported": "The daemon never asks the gate about a pump that cannot take the command.",
     "zero_dose": "It only names the cause: a dose of zero gets no approval.",
 }
+# No scenario may answer for these: random meals alone must find them.
+BY_CHANCE = ("max_iob", "unsettled_delivery", "meal_cap", "meal_had_insulin", "max_follow_ups", "guard_spent")
 CODES = list(dict.fromkeys([*(rule.code for rule in Rule), *REWRITES]))
 
 
@@ -97,7 +105,7 @@ def _disarm_at(node, child, is_a_ceiling):
 
 def runs(code):
     """The scenarios that name the rule go first, as they are the likeliest to see it."""
-    scenarios = [s for s in SCENARIOS.values() if s.needs != "process"]
+    scenarios = [s for s in SCENARIOS.values() if s.needs != "process" and code not in BY_CHANCE]
     scenarios.sort(key=lambda s: code not in inspect.getsource(getattr(s.play, "func", s.play)))
     yield from (partial(play_scenario, (s.name, s.transports[0])) for s in scenarios)
     yield from (partial(play_episode, job) for job in episodes(1, RANDOM_MEALS, ("serial",)))
