@@ -11,8 +11,8 @@ from bolusd.safety.records import LOW_MARKER_MG_DL, MINUTE_S, Reading
 
 LOW_MG_DL = 70.0
 # A forecast is drawn towards the usual level and so sees a low late, while a trend overshoots.
-SOON_MIN, FORECAST_UNDER_MG_DL = 30, 78.0
-TREND_AHEAD_MIN, TREND_UNDER_MG_DL = 20, 64.0
+SOON_MIN, FORECAST_UNDER_MG_DL = 30, 77.0
+TREND_AHEAD_MIN, TREND_UNDER_MG_DL = 20, 63.0
 TREND_S, SHORTEST_TREND_S = 31 * MINUTE_S, 10 * MINUTE_S
 # Further ahead, a low is told only if the forecast is sure of it, as after far too much insulin.
 SURE_WITHIN_MIN, SURE_SDS = 120, 1.5

@@ -43,3 +43,9 @@ def test_on_a_real_person_low_ahead_is_wrong_less_often_than_a_trend_line(shared
     assert ours["foretold"] >= 0.6 * ours["lows"]
     assert ours["false_alarms"] < 0.6 * trend["false_alarms"]
     assert sum(row["meals"] for row in figures["advice"].values()) >= 5
+
+
+@pytest.mark.parametrize("words", [[], ["anna.csv", "--virtual", "1"], ["--virtual", "-1"]])
+def test_it_takes_either_files_or_a_seed(words, capsys):
+    assert main(["hindsight", *words]) == 2
+    assert "either history files" in capsys.readouterr().err
