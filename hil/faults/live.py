@@ -23,11 +23,12 @@ from bolusd.drivers.medtronic.rfspy import BAUD as PUMP_BAUD
 from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.hil.devices.broker import Broker
 from bolusd.hil.devices.cable import Cable, PortEnd, PtyEnd, Wire
-from bolusd.hil.faults.bench import Bench, step
+from bolusd.hil.faults.bench import Bench
 from bolusd.hil.faults.devices import SerialDevices
 from bolusd.hil.faults.judge import Broken, Json
 from bolusd.hil.faults.patient import READING_S
 from bolusd.hil.faults.setup import Setup
+from bolusd.hil.faults.world import step
 
 Login = Callable[[str], BrokerSettings]
 

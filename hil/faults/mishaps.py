@@ -4,8 +4,9 @@ import random
 from collections.abc import Callable
 from typing import Protocol
 
-from bolusd.hil.faults.bench import Bench, codes
+from bolusd.hil.faults.bench import Bench
 from bolusd.hil.faults.judge import Json
+from bolusd.hil.faults.world import codes
 
 
 class Confirm(Protocol):

@@ -8,12 +8,12 @@ from functools import partial
 from bolusd.hil.bench.stands import FAULTS
 from bolusd.hil.devices.medtronic_faults import PumpFault
 from bolusd.hil.devices.mqtt_pump import PumpEnd
-from bolusd.hil.faults.bench import EVERY_TIME, codes
 from bolusd.hil.faults.judge import Json
 from bolusd.hil.faults.mishaps import MISHAPS, Mealtime, accept
 from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.supervisor import attend, recover
 from bolusd.hil.faults.virtual import DAMAGES, VirtualBench
+from bolusd.hil.faults.world import EVERY_TIME, codes
 
 EPISODE_MEALS = 40
 # An ordinary day, and the days before summer time begins and ends.

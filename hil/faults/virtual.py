@@ -19,13 +19,14 @@ from bolusd.daemon.settings import load_settings
 from bolusd.drivers.device import BolusResult, Cgm, Pump
 from bolusd.hil.bench.wearer import fasting_adult
 from bolusd.hil.clock import VirtualClock
-from bolusd.hil.faults.bench import Bench, step
+from bolusd.hil.faults.bench import Bench
 from bolusd.hil.faults.devices import SerialDevices
 from bolusd.hil.faults.greedy import greedy
 from bolusd.hil.faults.judge import Broken, Json
 from bolusd.hil.faults.patient import READING_S, Patient
 from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.wiring import Cables, Network
+from bolusd.hil.faults.world import step
 from bolusd.hil.stepped import SteppedDaemon
 from bolusd.safety.gate import Approval
 from bolusd.safety.guard import BasalApproval

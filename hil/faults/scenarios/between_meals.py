@@ -3,10 +3,11 @@
 from functools import partial
 from itertools import count
 
-from bolusd.hil.faults.bench import codes, expect
+from bolusd.hil.faults.bench import expect
 from bolusd.hil.faults.scenarios.kit import ends, scenario
 from bolusd.hil.faults.supervisor import attend
 from bolusd.hil.faults.virtual import VirtualBench
+from bolusd.hil.faults.world import codes
 
 greedy = partial(
     scenario, mode="auto", has_model=True, greedy_for="follow-ups", follow_up=True, usual_mg_dl=110

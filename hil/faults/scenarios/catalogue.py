@@ -5,7 +5,7 @@ from functools import partial
 
 from bolusd.hil.bench.stands import FAULTS
 from bolusd.hil.devices.medtronic_faults import PumpFault
-from bolusd.hil.faults.bench import Bench, codes, expect
+from bolusd.hil.faults.bench import Bench, expect
 from bolusd.hil.faults.live import KILL_POINTS, ProcessBench
 from bolusd.hil.faults.scenarios import between_meals, doses, limits, surroundings
 from bolusd.hil.faults.scenarios.kit import (
@@ -16,6 +16,7 @@ from bolusd.hil.faults.scenarios.kit import (
 )
 from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.supervisor import clear_up
+from bolusd.hil.faults.world import codes
 
 NOT_GIVEN = (
     "lost-bolus-packet",

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from itertools import count
 
-from bolusd.hil.faults.bench import codes, expect
+from bolusd.hil.faults.bench import expect
 from bolusd.hil.faults.scenarios.kit import (
     counted_u,
     decision_of,
@@ -14,6 +14,7 @@ from bolusd.hil.faults.scenarios.kit import (
 )
 from bolusd.hil.faults.supervisor import attend, recover
 from bolusd.hil.faults.virtual import VirtualBench
+from bolusd.hil.faults.world import codes
 from bolusd.safety.records import PumpState
 
 # Repeated delivery

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from bolusd.hil.faults.bench import Bench, codes, expect
+from bolusd.hil.faults.bench import Bench, expect
 from bolusd.hil.faults.judge import Broken, Json
 from bolusd.hil.faults.setup import Setup
 from bolusd.hil.faults.virtual import VirtualBench
+from bolusd.hil.faults.world import codes
 
 BOTH = ("serial", "mqtt")
 Play = Callable[[VirtualBench], None]

@@ -2,11 +2,12 @@
 
 import random
 
-from bolusd.hil.faults.bench import codes, expect
+from bolusd.hil.faults.bench import expect
 from bolusd.hil.faults.mishaps import MISHAPS, Mealtime, accept
 from bolusd.hil.faults.scenarios.kit import ends, expect_refusal, scenario
 from bolusd.hil.faults.supervisor import attend
 from bolusd.hil.faults.virtual import VirtualBench
+from bolusd.hil.faults.world import codes
 
 # The meal's account
 

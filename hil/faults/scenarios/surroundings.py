@@ -1,6 +1,6 @@
 """Wrong clocks, doubtful glucose and failing storage."""
 
-from bolusd.hil.faults.bench import codes, expect
+from bolusd.hil.faults.bench import expect
 from bolusd.hil.faults.scenarios.kit import (
     counted_u,
     decision_of,
@@ -11,6 +11,7 @@ from bolusd.hil.faults.scenarios.kit import (
 )
 from bolusd.hil.faults.supervisor import attend, recover
 from bolusd.hil.faults.virtual import DAMAGES, VirtualBench
+from bolusd.hil.faults.world import codes
 from bolusd.safety.records import Reading
 
 # Time
