@@ -16,7 +16,7 @@ EQUIVALENT = {
     "int(dose.duration_s / SLICE_S)": "for a duration, which is never negative, int() rounds down as // does",
     "MU_PER_U, 7))": "either number of digits drops only floating-point dust, far under a milliunit",
     "25001 in DEFAULT_STEPS": "rounded down to its step, 25.001 U is 25 U",
-    "request.forecast_limit_u or 1,": "any finite number may stand in for an absent limit",
+    "needs_history=None": "None is as false as False",
 }
 OTHER_COMPARISON = {ast.Lt: ast.LtE, ast.Is: ast.IsNot, ast.IsNot: ast.Is}
 

@@ -219,24 +219,30 @@ def test_a_fast_sensor_cannot_hide_a_jump_in_small_steps():
     assert result(trace(260, 268, 276, 284, 292, 301, every_min=1)) == (HABITUAL, ["jumping_trace"])
 
 
-def bare(*minutes, errors=()):
-    readings = [Reading(ago(m), 5 if m in errors else 150 + m / 5) for m in minutes]
-    return read_trace(readings, NOW, LIMITS)
-
-
 @pytest.mark.parametrize(
-    ("found", "after_gap"),
+    ("minutes", "errors", "after_gap"),
     [
-        (bare(150, 30, 15, 0), False),
-        (bare(150, 29.99, 15, 0), True),
-        (bare(45, 15, 0), False),
-        (bare(45.01, 15, 0), True),
-        (bare(10, 5, 0), True),
-        (bare(80, 60, 40, 20, 0, errors=(40, 60)), True),
+        ((150, 30, 15, 0), (), False),
+        ((150, 29.99, 15, 0), (), True),
+        ((45, 15, 0), (), False),
+        ((45.01, 15, 0), (), True),
+        ((10, 5, 0), (), True),
+        ((80, 60, 40, 20, 0), (40, 60), True),
     ],
 )
-def test_after_a_gap_there_is_no_correction_until_half_an_hour_of_readings_has_come(found, after_gap):
+def test_after_a_gap_there_is_no_correction_until_half_an_hour_of_readings_has_come(
+    minutes, errors, after_gap
+):
+    found = read_trace([Reading(ago(m), 5 if m in errors else 150 + m / 5) for m in minutes], NOW, LIMITS)
     assert (found.doubts, found.may_be_false) == ((Rule.SENSOR_GAP.reason(),) if after_gap else (), after_gap)
+
+
+def test_glucose_ahead_is_at_most_60_more():
+    assert read_trace(trace(145, 160), NOW, LIMITS).ahead_mg_dl == 220
+
+
+def test_a_low_counts_even_if_every_reading_is_dated_a_little_ahead():
+    assert read_trace([Reading(ago(-1), 60)], NOW, LIMITS).refusals == (Rule.LOW_GLUCOSE.reason(70),)
 
 
 def test_low_is_a_reading_and_no_gap():

@@ -5,7 +5,7 @@ import pytest
 
 from bolusd.safety.delivery import Stage
 from bolusd.safety.facts import Rig
-from bolusd.safety.guard import BasalApproval, approve_basal
+from bolusd.safety.guard import BasalApproval, approve_basal, is_spent
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import Reading, TempBasal
 from tests.safety.cases import LIMITS, NOW, PUMP, ago, settled, snapshot, trace
@@ -149,7 +149,7 @@ def test_neither_a_recent_bolus_nor_doubt_about_insulin_refuses_it():
 
 @pytest.mark.parametrize("record", ["ours", "the pump's"])
 @pytest.mark.parametrize(
-    ("spans", "is_spent"),
+    ("spans", "spent"),
     [
         ([(ago(90), NOW)], False),
         ([(ago(90, 1), NOW)], True),
@@ -159,10 +159,14 @@ def test_neither_a_recent_bolus_nor_doubt_about_insulin_refuses_it():
         ([(ago(200), ago(150)), (ago(110), ago(60)), (ago(41), NOW)], True),
     ],
 )
-def test_at_most_two_hours_in_any_two_and_a_half(record, spans, is_spent):
+def test_at_most_two_hours_in_any_two_and_a_half(record, spans, spent):
     temps = tuple(TempBasal(*span, 0) for span in spans)
     change = {"rig": {"stops": temps}} if record == "ours" else {"temp_basals": temps}
-    assert codes(**change) == (["guard_spent"] if is_spent else [])
+    assert codes(**change) == (["guard_spent"] if spent else [])
+
+
+def test_our_own_record_is_enough_to_tell_that_it_is_spent():
+    assert is_spent(Rig(None, stops=(TempBasal(ago(91), NOW, 0),)), NOW)
 
 
 def test_a_rate_above_zero_spends_nothing_and_a_spent_guard_can_still_end():
