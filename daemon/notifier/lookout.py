@@ -17,7 +17,10 @@ FIRST_ANSWER_S = 45.0
 HUNG_AFTER_S = 100.0
 # For a daemon of version 0.1, whose status does not say which alarms are urgent.
 URGENT_CODES = frozenset(
-    {"low_glucose", "very_low_glucose", "sensor_error", "cgm_silent", "uncertain_delivery"}
+    {
+        *("very_low_glucose", "low_glucose", "falling_glucose", "sensor_error", "cgm_silent"),
+        *("pump_alarm", "pump_suspended", "uncertain_delivery", "reservoir_drop", "journal_failing"),
+    }
 )
 
 

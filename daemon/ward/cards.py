@@ -1,17 +1,18 @@
 """A rig as the page shows it, and the order of the cards."""
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Literal
 
 from bolusd.daemon.ward.report import Report, RigAlarm
 from bolusd.daemon.ward.rig import TRACE_S
+from bolusd.daemon.web.chart import HIGH_MG_DL, LOW_MG_DL, level
 from bolusd.safety.records import MINUTE_S
 
 SILENT = "rig_silent"
 LOWS = ("very_low_glucose", "low_glucose")
 OLD_READING_S = 12 * MINUTE_S
-LOW_MG_DL, HIGH_MG_DL = 70, 180
 BOTTOM_MG_DL, TOP_MG_DL = 30, 330
 
 
@@ -65,14 +66,13 @@ class Card:
         by_number = [part.zfill(32) if part.isdecimal() else part for part in re.split(r"(\d+)", self.who)]
         return worst_first.index(True), mg_dl if is_low else 0, by_number
 
-    def dots(self, low_mg_dl: float, high_mg_dl: float) -> str:
-        """An SVG path, in a box of 100 by 100 that ends now, of the readings from one level to under another."""
-        now_s = (self.report.sent_s if self.report else 0) + self.age_s
-        return "".join(
-            f"M{min(100 + 100 * (time_s - now_s) / TRACE_S, 100):.1f} {height(mg_dl):.0f}h0"
-            for time_s, mg_dl in self.trace
-            if low_mg_dl <= mg_dl < high_mg_dl and now_s - time_s <= TRACE_S
-        )
+    def dots(self) -> dict[str, str]:
+        """For each level of glucose, an SVG path of its readings in a box of 100 by 100 that ends now."""
+        now_s, paths = (self.report.sent_s if self.report else 0) + self.age_s, defaultdict[str, str](str)
+        for time_s, mg_dl in self.trace:
+            if (x := min(100 + 100 * (time_s - now_s) / TRACE_S, 100)) >= 0:
+                paths[level(mg_dl)] += f"M{x:.0f} {height(mg_dl):.0f}h0"
+        return paths
 
 
 def height(mg_dl: float) -> float:

@@ -31,14 +31,6 @@ class Overview:
     cards: list[Card]
     alarms: tuple[RigAlarm, ...]  # that are about no one rig
 
-    def to_notify(self) -> list[Alarm]:
-        """The ward's own, and the urgent ones of each rig that is not sending them itself."""
-        alarms = [(WARD, alarm) for alarm in self.alarms]
-        for card in self.cards:
-            relays = card.report is not None and not card.report.notifies_itself
-            alarms += [(card.who, a) for a in card.alarms if a.code == SILENT or (relays and a.urgent)]
-        return [Alarm(who, a.code, a.message, a.since, a.urgent, a.acknowledged) for who, a in alarms]
-
 
 @dataclass(slots=True)
 class _Raised:
@@ -54,6 +46,7 @@ class Ward:
         self._raised: dict[str, _Raised] = {}
         self._is_connected, self._connection_changed = False, self._now()
         self._is_full = False
+        self._notified: set[tuple[str, str]] = set()
 
     def hear(self, topic: str, payload: bytes, is_stored: bool) -> None:
         """A message on `bolusd/RIG/status` or `bolusd/RIG/online`."""
@@ -96,6 +89,21 @@ class Ward:
             else:
                 self._raised.pop(WARD, None)
             return Overview(_time_of_day(now), cards, (alarm,) if alarm else ())
+
+    def to_notify(self) -> list[Alarm]:
+        """The ward's own alarms, and the urgent ones of each rig that is not sending them itself."""
+        overview = self.overview()
+        alarms = [(WARD, alarm) for alarm in overview.alarms]
+        for card in overview.cards:
+            relays = card.report is not None and not card.report.notifies_itself
+            # One that has been passed on is followed to its end, as dropping it would read as an all-clear.
+            alarms += [
+                (card.who, a)
+                for a in card.alarms
+                if a.code == SILENT or (relays and a.urgent) or (card.who, a.code) in self._notified
+            ]
+        self._notified = {(who, alarm.code) for who, alarm in alarms}
+        return [Alarm(who, a.code, a.message, a.since, a.urgent, a.acknowledged) for who, a in alarms]
 
     def _card(self, rig: Rig, now: Moment, is_steady: bool) -> Card:
         alarms, silence = rig.report.alarms if rig.report else (), rig.silence(now)

@@ -1,0 +1,1 @@
+"""A ward of virtual patients, for staff to rehearse on."""
