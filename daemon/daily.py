@@ -24,9 +24,13 @@ def check_daily(key: str, daily: Daily, lowest: float, highest: float) -> None:
 
 
 def value_at(daily: Daily, time_s: float, zone: ZoneInfo) -> float:
-    table = _as_table(daily)
-    now = datetime.fromtimestamp(time_s, zone).strftime("%H:%M")
-    return table[max(start for start in table if start <= now)]
+    return _in_force(_as_table(daily), datetime.fromtimestamp(time_s, zone).strftime("%H:%M"))
+
+
+def rises_anywhere(before: Daily, after: Daily) -> bool:
+    """Whether `after` is the larger at some time of day."""
+    old, new = _as_table(before), _as_table(after)
+    return any(_in_force(new, start) > _in_force(old, start) for start in old | new)
 
 
 def changes(daily: Daily, start_s: float, end_s: float, zone: ZoneInfo) -> list[tuple[float, float]]:
@@ -49,6 +53,10 @@ def utc_offset_s(time_s: float, zone: ZoneInfo) -> int:
 
 def iso_time(time_s: float, zone: ZoneInfo) -> str:
     return datetime.fromtimestamp(time_s, zone).isoformat(timespec="seconds")
+
+
+def _in_force(table: dict[str, float], time_of_day: str) -> float:
+    return table[max(start for start in table if start <= time_of_day)]
 
 
 def _as_table(daily: Daily) -> dict[str, float]:

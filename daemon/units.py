@@ -1,6 +1,7 @@
 """Glucose in the unit that a person reads. Everywhere else it is mg/dL."""
 
 import re
+from typing import Any
 
 from bolusd.safety.records import HIGH_MARKER_MG_DL, LOW_MARKER_MG_DL
 
@@ -21,6 +22,19 @@ def in_unit(sentence: str, unit: str) -> str:
     if unit == MG_DL:
         return sentence
     return re.sub(r"(\d+(?:\.\d+)?) mg/dL", lambda figure: glucose_text(float(figure[1]), unit), sentence)
+
+
+def with_messages_in(unit: str, json: dict[str, Any]) -> dict[str, Any]:
+    """Every `message`, at any depth. The journal keeps them in mg/dL, as it does every number."""
+
+    def converted(value: Any, key: str = "") -> Any:
+        if isinstance(value, dict):
+            return {name: converted(item, name) for name, item in value.items()}
+        if isinstance(value, list):
+            return [converted(item) for item in value]
+        return in_unit(value, unit) if key == "message" and value else value
+
+    return json if unit == MG_DL else dict(converted(json))
 
 
 def as_read(mg_dl: float) -> float:

@@ -72,6 +72,8 @@ def run(args: argparse.Namespace) -> None:
     socket, units = _socket_and_units(args)
     result = ask(socket, **request(args))
     done = DONE.get(args.command)
+    if done and result.get("participant"):
+        done = "{participant}: " + done
     show(
         args,
         result,

@@ -3,9 +3,11 @@
 import argparse
 import logging
 import os
+from functools import partial
 
 from bolusd.daemon.cli.common import add_config
 from bolusd.daemon.settings import load_settings
+from bolusd.daemon.units import in_unit
 
 SYSLOG_PRIORITY = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 
@@ -16,6 +18,11 @@ class _JournaldFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"<{SYSLOG_PRIORITY.get(record.levelno, 3)}>"
         return "\n".join(prefix + line for line in super().format(record).splitlines())
+
+
+def _put_in_unit(unit: str, record: logging.LogRecord) -> bool:
+    record.msg, record.args = in_unit(record.getMessage(), unit), None
+    return True
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,5 +36,6 @@ def run(args: argparse.Namespace) -> None:
     handler = logging.StreamHandler()
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s")
     handler.setFormatter(_JournaldFormatter() if "JOURNAL_STREAM" in os.environ else plain)
+    handler.addFilter(partial(_put_in_unit, settings.units))
     logging.basicConfig(level=logging.INFO, handlers=[handler])
-    run_daemon(settings)
+    run_daemon(settings, args.config)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bolusd.daemon.dosing.validation import BAND_SD
-from bolusd.daemon.units import as_read, glucose_number, glucose_text
+from bolusd.daemon.units import as_read, glucose_number, glucose_text, in_unit
 
 SHOWN_MINUTES = (30, 60, 90, 120, 180, 240, 360, 540, 720)
 
@@ -20,7 +20,7 @@ def decision_text(decision: Mapping[str, Any], unit: str = "mg/dL") -> str:
         lines.append(f"Habitual dose for such a meal: {decision['habitual_u']:g} U")
     lines += [
         f"Insulin on board, before this dose: {decision['iob_u']:.2f} U",
-        *(f"- {reason['message']} [{reason['code']}]" for reason in decision["reasons"]),
+        *(f"- {in_unit(reason['message'], unit)} [{reason['code']}]" for reason in decision["reasons"]),
     ]
     if decision["forecast"]:
         lines += ["", f"Forecast in {unit}, with its 90% band:", *_forecast_lines(decision["forecast"], unit)]

@@ -30,6 +30,11 @@ def _lines(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "For", status["participant"]
     for alarm in status["alarms"]:
         yield "ALARM", f"{alarm['code']}: {alarm['message']}"
+    is_held = any(block["code"] == "settings_changed" for block in status["blocks"])
+    if (changed := status.get("settings_changed")) and not is_held:
+        yield "WARNING", changed["message"]
+    if notifier := status.get("notifier"):
+        yield "Notifier" if notifier["state"] == "ok" else "WARNING", notifier["message"]
     yield "Glucose", _glucose(status["glucose"], status["units"]) if status["glucose"] else "no reading"
     yield "Insulin", f"{status['iob_u']:.2f} U on board"
     pump = status["pump"]

@@ -21,11 +21,16 @@ class Remote:
     """With no `on_meal`, meals are not even subscribed to. It runs on the link's thread, so only enqueues."""
 
     def __init__(
-        self, link: Link, clock: Clock, on_meal: Callable[[MealMessage], object] | None = None
+        self,
+        link: Link,
+        clock: Clock,
+        on_meal: Callable[[MealMessage], object] | None = None,
+        participant: str | None = None,
     ) -> None:
         self._link = link
         self._clock = clock
         self._on_meal = on_meal
+        self._whose = {"participant": participant} if participant else {}
         self._heard: deque[MealMessage] = deque(maxlen=MAX_HEARD)
         self._lock = threading.Lock()  # guards the two below, and keeps messages in order
         self._backlog: deque[tuple[str, bytes]] = deque(maxlen=MAX_BACKLOG)
@@ -39,7 +44,7 @@ class Remote:
         """Send a `decision`, `status` or `alarm`. Never waits or raises: dosing must not hang on a report."""
         try:
             # Stamped, because it may wait out an outage or be retained.
-            payload = encode(**{"sent": self._clock.now_s(), **message})
+            payload = encode(**{"sent": self._clock.now_s(), **self._whose, **message})
             # The broker would end the connection for it, and the pump shares that connection.
             if len(payload) > MAX_PAYLOAD_BYTES:
                 raise ValueError("it is too large")

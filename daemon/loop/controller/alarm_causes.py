@@ -46,6 +46,7 @@ ALARM_OF_REASON = {
     "clock_unset": "wrong_clock",
     "clock_stepped": "wrong_clock",
     "journal_failing": "journal_failing",
+    "settings_changed": "settings_changed",
 }
 
 

@@ -175,6 +175,7 @@ class Controller:
         if dose_mu == 0:
             return self.cancel(decision_id, by)
         self.courier.deliver(case, by, attended=True, dose_mu=dose_mu)
+        case.reasons = tuple(dict.fromkeys((*case.reasons, *self.monitor.settings_warnings())))
         return case
 
     def cancel(self, decision_id: str, by: str = "") -> Case:

@@ -142,6 +142,7 @@ class Desk:
         elif self._settings.mode == "advise":
             status, reasons = Status.ADVISED, (*decision.reasons, Note.ADVICE_ONLY.reason())
         checksum = self.dosing_model.checksum if self.dosing_model else None
+        reasons += self._monitor.settings_warnings()
         decided = Decided(
             *(asking.decision_id, asking.meal_id, asking.source, asking.by, asking.note),
             *(situation, self._settings.limits, checksum, ratios, VERSION),

@@ -7,14 +7,16 @@ from dataclasses import replace
 from bolusd.daemon.dosing.situation import between
 from bolusd.daemon.loop.controller.monitor import Monitor
 from bolusd.daemon.loop.journal.entries import BasalCommanded, BasalReadBack
+from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.loop.state.recorder import Recorder
 from bolusd.daemon.settings import Settings
 from bolusd.drivers.device import BolusResult, Pump
 from bolusd.safety import guard
 from bolusd.safety.delivery import Reply
-from bolusd.safety.facts import Snapshot
+from bolusd.safety.facts import Rig, Snapshot
 from bolusd.safety.glucose import read_trace
 from bolusd.safety.limits import GUARD_STOP_S
+from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -50,6 +52,8 @@ class LowGuard:
 
     def _command(self, stop: bool) -> None:
         self._monitor.read()
+        if stop and (change := self._monitor.settings_change) and change.forbids_low_guard:
+            return
         command_id, snapshot = self._recorder.new_id(), _what_it_needs(self._monitor.snapshot())
         _, approval = guard.approve_basal(command_id, stop, snapshot, self._limits)
         if approval is None or self._is_interrupted():
@@ -78,8 +82,13 @@ class LowGuard:
         return BasalReadBack(command_id, result.reply, False, result.detail or "the pump did not take it")
 
 
+def holds_on_the_guard(rig: Rig) -> tuple[Reason, ...]:
+    """A lower limit or a slip in the settings file is no reason to let the basal run into a low."""
+    return tuple(hold for hold in rig.holds if hold.code != Hold.SETTINGS_CHANGED.code)
+
+
 def _what_it_needs(snapshot: Snapshot) -> Snapshot:
     """So that the journal's entry is small."""
     recent = tuple(reading for reading in snapshot.readings if reading.time_s >= snapshot.now_s - HOUR_S)
-    rig = snapshot.rig and replace(snapshot.rig, deliveries=())
+    rig = snapshot.rig and replace(snapshot.rig, deliveries=(), holds=holds_on_the_guard(snapshot.rig))
     return Snapshot(snapshot.now_s, recent, rig=rig, meters=snapshot.meters)

@@ -9,6 +9,7 @@ from bolusd.daemon.loop.journal.entries import Source, Status
 from bolusd.daemon.loop.state.account import Account, LoggedEntry
 from bolusd.daemon.loop.state.case import Case
 from bolusd.daemon.settings import Settings
+from bolusd.daemon.units import with_messages_in
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import MINUTE_S, MU_PER_U
 
@@ -21,7 +22,7 @@ def case_json(case: Case, settings: Settings, blocks: Sequence[Reason] = ()) -> 
     waiting, is_meal = case.status is Status.PROPOSED, decided.source is not Source.FOLLOW_UP
     reasons = (*(blocks if waiting else ()), *([case.outcome] if case.outcome else []), *case.reasons)
     delivered_mu = delivery.delivered_mu if delivery else None
-    return {
+    json = {
         **decision_json(
             Decision(decided.request, decided.verdict, decided.forecast, reasons), decided.id, case.status
         ),
@@ -41,6 +42,7 @@ def case_json(case: Case, settings: Settings, blocks: Sequence[Reason] = ()) -> 
         "confirmed_by": case.confirmed_by,
         "participant": settings.participant,
     }
+    return with_messages_in(settings.units, json)
 
 
 def meal_json(account: Account, settings: Settings, now_s: float, is_waiting: bool) -> Json:

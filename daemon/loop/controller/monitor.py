@@ -3,6 +3,7 @@
 import logging
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from bolusd.daemon.daily import utc_offset_s
@@ -18,6 +19,7 @@ from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.loop.state.recorder import Recorder
 from bolusd.daemon.loop.state.state import LOOK_BACK_S, SAME_TIME_S
 from bolusd.daemon.settings import Settings
+from bolusd.daemon.settings_change import SettingsChange
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import Cgm, DeviceError, Pump
 from bolusd.safety.delivery import after_pump_read
@@ -82,6 +84,9 @@ class Monitor:
         self._rest_end_s = -math.inf  # until when we choose not to read the pump
         self._busy_since_s = math.inf  # monotonic
         self.pump_state: PumpState | None = None
+        # Only the real daemon watches its settings file, so a simulation reads none.
+        self.look_at_settings: Callable[[], SettingsChange | None] = lambda: None
+        self.settings_change: SettingsChange | None = None
         self._intake: tuple[object, Intake] | None = None
         # A clock that starts behind the journal has stepped back. Assuming no time passed keeps all insulin.
         last = recorder.journal.last_row()
@@ -115,6 +120,12 @@ class Monitor:
             except DeviceError as error:
                 self.check_clock()
                 poll.failed(error, self._clock.monotonic_s())
+        self.settings_change = self.look_at_settings()
+
+    def settings_warnings(self) -> tuple[Reason, ...]:
+        """For a decision, of a change that does not hold dosing. One that does is among the refusals."""
+        change = self.settings_change
+        return (Hold.SETTINGS_CHANGED.reason(change.message),) if change and not change.holds_dosing else ()
 
     def read_pump_soon(self) -> None:
         self.pump_poll.due_s = self._clock.monotonic_s()
@@ -180,7 +191,7 @@ class Monitor:
         )
 
     def _holds(self, now_s: float, basal_is_unknowable: bool) -> tuple[Reason, ...]:
-        state = self._state
+        state, change = self._state, self.settings_change
         just_stepped = state.stepped_s is not None and now_s - state.stepped_s < CLOCK_HOLD_S
         future = sum(0 <= now_s - came_s < FUTURE_SPAN_S for came_s in state.set_aside.values())
         findings = (
@@ -192,6 +203,7 @@ class Monitor:
             (future >= FUTURE_TO_HOLD, Hold.FUTURE_READINGS, None),
             (self.pump_poll.fault, Hold.PUMP_UNREACHABLE, self.pump_poll.fault),
             (basal_is_unknowable, Hold.BASAL_UNKNOWN, None),
+            (change and change.holds_dosing, Hold.SETTINGS_CHANGED, change and change.message),
         )
         return tuple(hold.reason(detail) for found, hold, detail in findings if found)
 

@@ -1,6 +1,7 @@
 """What follow-ups and the low guard are each doing, in a word and a sentence."""
 
 from bolusd.daemon.daily import iso_time
+from bolusd.daemon.loop.controller.low_guard import holds_on_the_guard
 from bolusd.daemon.loop.controller.meal_views import Json
 from bolusd.daemon.settings import Settings
 from bolusd.safety import guard
@@ -40,7 +41,7 @@ def follow_up_json(
     return said("watching", f"If glucose is high and heading to stay so, a small dose is {how}.")
 
 
-def low_guard_json(settings: Settings, snapshot: Snapshot, is_paused: bool) -> Json:
+def low_guard_json(settings: Settings, snapshot: Snapshot, is_paused: bool, is_forbidden: bool) -> Json:
     def said(state: str, message: str, until: str | None = None) -> Json:
         return {"enabled": settings.guards_lows, "state": state, "message": message, "until": until}
 
@@ -54,12 +55,14 @@ def low_guard_json(settings: Settings, snapshot: Snapshot, is_paused: bool) -> J
     if not settings.guards_lows:
         why = ", as the mode is advise" if settings.low_guard else ""
         return said("off", f"The low guard is off{why}. The basal is left alone.")
+    if is_forbidden:
+        return said("held", "The settings file now turns the low guard off. The basal is left alone.")
     if is_paused:
         return said("paused", "The low guard is paused. The basal is left alone.")
     if rig.pump and not rig.pump.can_withhold:
         return said("unable", Rule.GUARD_UNSUPPORTED.reason().message)
-    if rig.pump is None or rig.holds:
-        return said("held", (*rig.holds, Rule.NO_PUMP.reason())[0].message)
+    if (holds := holds_on_the_guard(rig)) or rig.pump is None:
+        return said("held", (*holds, Rule.NO_PUMP.reason())[0].message)
     if rig.pump.suspended or (temp and snapshot.now_s < temp.end_s):
         return said(
             "held", "The pump is suspended or has a temporary basal that a person set, and is left alone."

@@ -77,4 +77,4 @@ def carry_out(request: Request, controller: Controller) -> Json:
             controller.recorder.flush()
         case _:
             raise BadInput(f"{request.command!r} is not a command, or lacks its argument")
-    return result
+    return result | {"participant": settings.participant} if settings.participant else result

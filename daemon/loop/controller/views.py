@@ -21,6 +21,8 @@ from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.loop.state.state import LOOK_BACK_S
 from bolusd.daemon.plain import to_plain
 from bolusd.daemon.settings import Settings
+from bolusd.daemon.settings_change import SettingsChange
+from bolusd.daemon.units import with_messages_in
 from bolusd.safety.follow_up import follow_up_refusals
 from bolusd.safety.gate import Snapshot, standing_refusals
 from bolusd.safety.glucose import Trace, read_trace
@@ -70,6 +72,8 @@ class View:
     can_follow_up: bool
     stepped_s: float | None
     pump_read_s: float
+    settings_change: SettingsChange | None
+    notifier: Json | None = None  # which only the real daemon can know of
 
     @classmethod
     def of(cls, controller: Controller) -> "View":
@@ -91,6 +95,7 @@ class View:
             can_follow_up(controller.settings, model),
             state.stepped_s,
             controller.monitor.pump_state.time_s if controller.monitor.pump_state else 0.0,
+            controller.monitor.settings_change,
         )
 
     def status(self, now_s: float) -> Json:
@@ -104,7 +109,8 @@ class View:
         uncovered = next((account for account in self.intake.short(now_s) if not account.had), None)
         forecast = self.forecast if trace.is_fresh else None
         since_s, waiting_keys = now_s - LOOK_BACK_S, {case.meal_key for case in waiting}
-        return {
+        change = self.settings_change
+        status = {
             "ready": not any(block.code in NOT_READY for block in blocks),
             "can_dose": not blocks and settings.mode != "advise",
             "blocks": [_block_json(block, snapshot, settings, self.stepped_s) for block in blocks],
@@ -138,11 +144,17 @@ class View:
             "logged": [logged_json(item, settings) for item in self.intake.logged if item.time_s >= since_s],
             "forecast": forecast and {**forecast_json(forecast), "time": iso_time(self.forecast_s, zone)},
             "follow_up": follow_up_json(settings, snapshot, trace, blocks, self.can_follow_up, self.paused),
-            "low_guard": low_guard_json(settings, snapshot, self.paused),
+            "low_guard": low_guard_json(
+                settings, snapshot, self.paused, bool(change and change.forbids_low_guard)
+            ),
             "participant": settings.participant,
             "method": self.method,
             "version": VERSION,
+            "loop_age_s": max(round(now_s - self.snapshot.now_s), 0),
+            "notifier": self.notifier,
+            "settings_changed": change and {"keys": list(change.keys), "message": change.message},
         }
+        return with_messages_in(settings.units, status)
 
     def _blocks_of(self, case: Case, blocks: list[Reason], snapshot: Snapshot, trace: Trace) -> list[Reason]:
         if case.decided.source is not Source.FOLLOW_UP or snapshot.rig is None:

@@ -37,7 +37,9 @@ def open_devices(
                 from bolusd.drivers.mqtt.remote import Remote
 
                 broker = stack.enter_context(closing(Link(settings.mqtt)))
-                remote = Remote(broker, clock, on_meal if settings.remote_meals else None)
+                remote = Remote(
+                    broker, clock, on_meal if settings.remote_meals else None, settings.participant
+                )
             cgm = stack.enter_context(closing(make_cgm(settings, broker, clock)))
         except ValueError as error:
             raise BadInput(f"in the MQTT settings, {error}") from None

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 
 from bolusd.daemon.loop.controller.views import Json, View, case_json
+from bolusd.safety.records import HOUR_S, MINUTE_S
 
-STATUS_EVERY_S = 60.0
+STATUS_EVERY_S = 30.0
+# For the ward's chart. The step keeps a one-minute sensor's trace as small as any other.
+TRACE_S, TRACE_STEP_S = 3 * HOUR_S, 4 * MINUTE_S
 
 
 class Publisher:
@@ -29,4 +32,9 @@ class Publisher:
             if (code in alarms) != (code in self._alarms):
                 self._publish("alarm", {**alarm, "active": code in alarms})
         self._alarms = alarms
-        self._publish("status", status)
+        self._publish("status", {**status, "trace": _trace(view, now_s)})
+
+
+def _trace(view: View, now_s: float) -> list[Json]:
+    thinned = {r.time_s // TRACE_STEP_S: r for r in view.snapshot.readings if now_s - r.time_s <= TRACE_S}
+    return [{"time_s": round(reading.time_s), "mg_dl": reading.mg_dl} for reading in thinned.values()]

@@ -5,6 +5,7 @@ import logging
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,10 +18,12 @@ from bolusd.daemon.loop.controller.views import Json, View
 from bolusd.daemon.loop.journal.store import Journal, JournalError
 from bolusd.daemon.loop.process.devices import open_devices
 from bolusd.daemon.loop.process.inbox import Inbox, Job
+from bolusd.daemon.loop.process.notifier_health import NotifierHealth
 from bolusd.daemon.loop.process.publisher import Publisher
 from bolusd.daemon.loop.process.relearning import Relearner
 from bolusd.daemon.loop.process.socket_server import serve
 from bolusd.daemon.settings import ScheduledMeal, Settings
+from bolusd.daemon.settings_change import SettingsFile
 from bolusd.daemon.watchdog import longest_turn_s, notify
 from bolusd.drivers.clock import Clock, SystemClock
 from bolusd.safety.records import MINUTE_S
@@ -35,17 +38,19 @@ log = logging.getLogger(__name__)
 TURN_S = 2.0
 
 
-def run_daemon(settings: Settings) -> None:
+def run_daemon(settings: Settings, config: Path | None = None) -> None:
     """Runs until SIGTERM or SIGINT. A command on its way is finished and recorded first."""
     inbox = Inbox()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: inbox.close())
-    Service(settings, SystemClock(), inbox).open_and_run()
+    Service(settings, SystemClock(), inbox, config).open_and_run()
 
 
 class Service:
-    def __init__(self, settings: Settings, clock: Clock, inbox: Inbox) -> None:
-        self._settings, self._clock, self._inbox = settings, clock, inbox
+    def __init__(self, settings: Settings, clock: Clock, inbox: Inbox, config: Path | None = None) -> None:
+        """`config` is the file that the settings came from, to be watched for changes."""
+        self._settings, self._clock, self._inbox, self._config = settings, clock, inbox, config
+        self._notifier = NotifierHealth(settings.notify is not None, clock)
         self._idle_s = longest_turn_s(TURN_S)
         self._view: View | None = None
         self._remote: Remote | None = None
@@ -68,7 +73,10 @@ class Service:
         if (view := self._view) is None:
             raise Failure("the daemon is still starting")
         if request.command == "status":
-            return view.status(self._clock.now_s())
+            return replace(view, notifier=self._notifier.json()).status(self._clock.now_s())
+        if request.command == "notifier":
+            self._notifier.hear(request.note)
+            return {}
         if request.command == "recent":
             return view.recent()
         work = partial(carry_out, request, self._controller)
@@ -81,6 +89,8 @@ class Service:
     def run(self, controller: Controller, remote: "Remote | None") -> None:
         self._controller, self._remote = controller, remote
         controller.is_interrupted = self._inbox.is_interrupted
+        if self._config:
+            controller.monitor.look_at_settings = SettingsFile(self._config, self._settings).change
         view = self._show()
         self._publisher = Publisher(remote.publish, view) if remote else None
         with closing(Relearner(controller)) as relearner, self._scheduled(relearner) as schedule:
@@ -117,7 +127,7 @@ class Service:
             self._do(job, refusal="the daemon was busy for too long" if job.is_overdue else None)
 
     def _show(self) -> View:
-        view = self._view = View.of(self._controller)
+        view = self._view = replace(View.of(self._controller), notifier=self._notifier.json())
         if self._publisher:
             self._publisher.announce(view, self._controller.state.revision, self._clock.now_s())
         return view

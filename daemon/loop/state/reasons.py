@@ -22,6 +22,7 @@ class Hold(Sentence):
         "A percent temp basal ran on a schedule that is not known. Set basal_u_per_h in the settings."
     )
     INTERRUPTED = "A stop, pause, cancel or logged entry came before the command left. Nothing was given."
+    SETTINGS_CHANGED = "{}"  # worded in settings_change.py
 
 
 class Note(Sentence):
