@@ -46,6 +46,7 @@ COMMANDS = {
     ),
     "web": _command("web", "Serve the supervisor's page.", "web --config bolusd.toml"),
     "notify": _command("notify", "Send alarms to phones and e-mail.", "notify --test --config bolusd.toml"),
+    "ward": _command("ward", "Serve one page for every rig on a broker.", "ward --config ward.toml"),
     "import": _command(
         "import_",
         "Turn vendors' exports into a history.",

@@ -17,6 +17,7 @@ class Sizes:
     growth_days: int = 90
     week_days: int = 7
     journal_copies: int = 52
+    ward_rounds: int = 480  # four hours of statuses
     wear_turn_min: int = 1  # the daemon's polls all fall on whole minutes
 
 
@@ -33,6 +34,7 @@ QUICK = Sizes(
     week_days=2,
     journal_copies=4,
     wear_turn_min=60,
+    ward_rounds=8,
 )
 
 

@@ -20,6 +20,7 @@ COMMANDS = dict(
             "Run the controller on a clock that another program moves.",
             "--config bolusd.toml --history history.csv",
         ),
+        _command("ward", "Run a ward of six virtual patients, to rehearse on.", "--dir rehearsal"),
         _command("study", "Compare the dosing methods on virtual patients.", "--seeds 2 --report study.html"),
         _command("pool", "Pool the figures of `bolusd advise` over people.", "anna.csv ben.csv"),
         _command("hindsight", "Set warnings and advice beside what really followed.", "anna.csv ben.csv"),

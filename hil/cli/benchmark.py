@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bolusd.daemon.cli.common import add_json
 from bolusd.daemon.errors import BadInput
-from bolusd.hil.benchmark import deciding, footprint, growth, offline, simulating, wear
+from bolusd.hil.benchmark import deciding, footprint, growth, offline, simulating, ward, wear
 from bolusd.hil.benchmark.figures import Figure
 from bolusd.hil.benchmark.meters import machine
 from bolusd.hil.benchmark.plan import QUICK, Plan, Sizes
@@ -30,6 +30,7 @@ ROWS: dict[str, tuple[Callable[[Plan], Iterator[Figure]], str]] = {
     "import": (offline.importing, "importing 900 days, beside 90"),
     "growth": (growth.growth, "memory, open files and decision time over 90 days"),
     "journal": (growth.journal, "the journal's growth; start-up and status on a year's journal"),
+    "ward": (ward.ward, "`bolusd ward` keeping up with 100 rigs, and its memory"),
     "wear": (wear.wear, "a day's radio packets and disk writes, beside an earlier release"),
 }
 
