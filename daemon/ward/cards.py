@@ -12,6 +12,7 @@ from bolusd.safety.records import MINUTE_S
 
 SILENT = "rig_silent"
 LOWS = ("very_low_glucose", "low_glucose")
+SIGNS_OF_A_LOW = (*LOWS, "low_ahead", "falling_glucose")  # worst first
 OLD_READING_S = 12 * MINUTE_S
 BOTTOM_MG_DL, TOP_MG_DL = 30, 330
 
@@ -48,6 +49,15 @@ class Card:
     @property
     def calls(self) -> bool:
         return any(alarm.urgent and not alarm.acknowledged for alarm in self.alarms)
+
+    @property
+    def shown_alarms(self) -> list[RigAlarm]:
+        """One low raises up to four alarms, and its card shows the worst that is not acknowledged."""
+        signs = sorted(
+            (alarm for alarm in self.alarms if alarm.code in SIGNS_OF_A_LOW),
+            key=lambda alarm: (alarm.acknowledged, SIGNS_OF_A_LOW.index(alarm.code)),
+        )
+        return [alarm for alarm in self.alarms if alarm not in signs[1:]]
 
     def rank(self) -> tuple[int, float, list[str]]:
         """Worst first. An acknowledged low is still a low."""

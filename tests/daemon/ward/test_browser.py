@@ -67,6 +67,8 @@ def test_a_low_and_a_dead_rig_rise_to_the_top_and_are_sent(night):
     assert sorted(card[:3] for card in night.cards()) == [f"P0{n}" for n in range(1, 7)]
     assert "ALARM" not in browser.title
     night.type("low 3")
+    # A meal makes the daemon read its sensor now, and not within the minute.
+    until(lambda: ask(socket, "meal", carbs_g=0) and ask(socket, "status")["glucose"]["mg_dl"] < 54)
     until(lambda: night.cards()[0].startswith("P03") and "Very low glucose" in night.cards()[0])
     until(lambda: "ALARM" in browser.title)
     told(night, "P03 (rig3) URGENT", "very low glucose")

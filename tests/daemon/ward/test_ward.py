@@ -61,6 +61,14 @@ def test_a_low_that_was_passed_on_does_not_end_when_the_rigs_notifier_returns():
         assert desk.notified() == [("rig1", "low_glucose", True)]
 
 
+def test_one_low_is_one_alarm_on_its_card_and_sounds_until_all_are_acknowledged():
+    desk, seen = Desk(), [{"code": "very_low_glucose", "message": "", "since": ""}]
+    desk.send(alarms=["falling_glucose", "very_low_glucose", "low_glucose", "pump_alarm"])
+    assert [alarm.code for alarm in desk.after(1).shown_alarms] == ["very_low_glucose", "pump_alarm"]
+    desk.send(alarms=["falling_glucose"], acknowledged_alarms=seen)
+    assert [alarm.code for alarm in desk.after().shown_alarms] == ["falling_glucose"]
+
+
 def test_the_worst_come_first():
     desk = Desk()
     desk.send("dead")

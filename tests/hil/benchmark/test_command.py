@@ -71,6 +71,13 @@ def test_wear_is_counted_for_whichever_bolusd_is_named(tmp_path):
     assert packets["verdict"] == "missed"
 
 
+def test_the_ward_is_timed_until_its_page_shows_every_rig(tmp_path):
+    need_program("mosquitto", "mosquitto")
+    keeping_up, work, memory = figures(tmp_path, "ward")
+    assert keeping_up["measured"]["count"] == work["measured"]["count"] == 8
+    assert memory["measured"]["median"] > 20
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
