@@ -65,6 +65,8 @@ def check_through_daemon(settings: Settings) -> Iterator[Finding]:
         "pump", pump and f"It is {pump['state']}, with {pump['reservoir_u']:.1f} U left.", blocks
     )
     yield from judge("dosing", None, blocks)
+    if (guard := status.get("low_guard")) and guard["state"] == "unable":
+        yield warning("low_guard", guard["message"], "See docs/devices.md, or set `low_guard = false`.")
 
 
 def _changed_since_start(settings: Settings, status: dict[str, Any]) -> Iterator[str]:

@@ -2,28 +2,37 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from bolusd.daemon.settings import Settings
 from bolusd.daemon.setup import host
 from bolusd.daemon.setup.access import check_permissions, check_port, wrong_user
 from bolusd.daemon.setup.capture import Capture
+from bolusd.daemon.setup.between_meals import check_between_meals
 from bolusd.daemon.setup.daemon import check_through_daemon, may_be_running
 from bolusd.daemon.setup.devices import check_devices
 from bolusd.daemon.setup.finding import Finding, failed, ok
 from bolusd.daemon.setup.notifier import check_notifier
+from bolusd.daemon.units import in_unit
 from bolusd.drivers.clock import Clock
 
 
 def examine(
     settings: Settings, config: Path, clock: Clock, capture: Capture | None = None
 ) -> Iterator[Finding]:
+    for finding in _checks(settings, config, clock, capture):
+        yield replace(finding, found=in_unit(finding.found, settings.units))
+
+
+def _checks(settings: Settings, config: Path, clock: Clock, capture: Capture | None) -> Iterator[Finding]:
     yield from host.check_settings(settings)
     if fault := wrong_user(settings):
         yield fault
         return
     yield from check_permissions(settings, config)
     yield from host.check_model(settings)
+    yield from check_between_meals(settings)
     yield host.check_disk(settings)
     yield host.check_clock(settings, clock.now_s(), host.clock_is_synchronised())
     yield from host.check_journal(settings, clock.now_s())

@@ -22,10 +22,12 @@ SET_CLOCK = "Turn network time on with `sudo timedatectl set-ntp true`, or use `
 
 
 def check_settings(settings: Settings) -> Iterator[Finding]:
-    limits = settings.limits
+    limits, whose = settings.limits, f"For {settings.participant}. " if settings.participant else ""
+    unattended = f" A meal over {limits.max_auto_carbs_g:g} g waits for a person."
     yield ok(
         "settings",
-        f"Mode {settings.mode}; at most {limits.max_bolus_u:g} U a bolus and {limits.max_iob_u:g} U on board.",
+        f"{whose}Mode {settings.mode}; at most {limits.max_bolus_u:g} U a bolus and "
+        f"{limits.max_iob_u:g} U on board.{unattended if settings.mode == 'auto' else ''}",
     )
     if settings.basal_u_per_h is None:
         yield warning(

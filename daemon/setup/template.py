@@ -12,6 +12,7 @@ from bolusd.safety.limits import BOUNDS, Limits
 URLS_FILE = "notify.urls"
 DEFAULT_LIMITS = {
     "max_carbs_g": "A larger meal is rejected",
+    "max_auto_carbs_g": "A larger meal waits for a person, even in auto",
     "low_mg_dl": "No dose under this glucose",
     "max_reading_age_min": "No dose on an older reading",
     "min_interval_min": "The least time between commanded boluses",
@@ -69,6 +70,13 @@ units = {_toml(answers.units)}
 # Keep it equal to the pump's schedule: one rate, or rates by start, as {{ "00:00" = 0.8, "06:00" = 1.0 }}.
 {_line("basal_u_per_h", answers.basal)}
 
+# The model doses, unless this names "calculator" or a function of your own, as "FILE.py:NAME".
+{_line("method", None)}
+# Small corrections between meals. They need a model and [calculator]. Read docs/safety.md first.
+follow_up = false
+# Stops the basal for 30 min before a low.
+low_guard = false
+
 journal = {_toml(answers.data / "journal.sqlite")}
 # Made by `bolusd train`.
 model = {_toml(answers.data / "model.json")}
@@ -89,7 +97,9 @@ max_bolus_u = {_toml(answers.max_bolus)}
 # The most insulin on board, a new dose included; {_bounds("max_iob_u")}.
 max_iob_u = {_toml(answers.max_iob)}
 # These are the defaults.
-{defaults}"""
+{defaults}# One follow-up, which is otherwise a fifth of the largest bolus; {_bounds("max_follow_up_u")}.
+{_line("max_follow_up_u", None)}
+"""
 
 
 def _calculator(answers: Answers) -> str:

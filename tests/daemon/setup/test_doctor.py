@@ -219,3 +219,12 @@ def test_every_block_on_dosing_is_reported_once_with_what_to_do():
         (finding,) = (found for check in ("cgm", "pump", "dosing") for found in judge(check, None, [block]))
         assert finding.mend
         assert f"{finding.found} {finding.mend}".startswith(block.message)
+
+
+def test_it_says_whose_rig_it_is_and_what_would_act_unasked(rig, doctor):
+    edit(rig, 'mode = "confirm"', 'mode = "auto"\nparticipant = "P07"\nfollow_up = true\nlow_guard = true')
+    report = doctor()
+    assert ("For P07" in report.ok["settings"], "over 100 g" in report.ok["settings"]) == (True, True)
+    assert ("low_guard" in report.ok, "There will be none" in report.warning["follow_up"]) == (True, True)
+    edit(rig, '"auto"', '"advise"')
+    assert "does nothing" in doctor().warning["low_guard"]

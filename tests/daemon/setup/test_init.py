@@ -4,13 +4,15 @@ import re
 import stat
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 from bolusd.daemon.cli import main
-from bolusd.daemon.settings import load_settings, parse_settings
+from bolusd.daemon.settings import PumpSettings, Settings, load_settings, parse_settings
 from bolusd.daemon.setup import installed
+from bolusd.safety.limits import Limits
 
 LIMITS = ["--max-bolus", "7,5", "--max-iob", "12"]
 ENOUGH = [*LIMITS, "--pump-serial", "012345"]
@@ -173,3 +175,12 @@ def test_the_installed_settings_point_at_the_services_folders(init, config, monk
     settings = load_settings(config)
     assert settings.journal.parent == settings.model.parent == Path("/var/lib/bolusd")
     assert settings.socket == Path("/run/bolusd/control.sock")
+
+
+def test_the_file_and_the_manual_name_every_setting_of_the_person(init, config):
+    init(*ENOUGH)
+    manual = (Path(__file__).parents[3] / "docs" / "settings.md").read_text()
+    keys = {field.name for record in (Settings, Limits, PumpSettings) for field in fields(record)}
+    assert {key for key in keys if not re.search(rf"`\[*{key}\]*`", manual)} == set()
+    unwritten = {key for key in keys if not re.search(rf"\b{key}( =|\])", config.read_text())}
+    assert unwritten == {"battery", "low_reservoir_u", "max_hourly_u", "mqtt", "remote_meals", "rtscts"}
