@@ -81,6 +81,8 @@ def _stricter(running: Settings, written: Settings) -> Iterator[str]:
     for key in ("participant", "pump", "cgm", "model"):
         if getattr(running, key) not in (None, getattr(written, key)):
             yield key
+    if running.method != written.method:
+        yield "method"
     if (old := running.calculator) and (
         (new := written.calculator) is None
         or rises_anywhere(old.carb_ratio_g_per_u, new.carb_ratio_g_per_u)

@@ -8,8 +8,8 @@ from pathlib import Path
 from bolusd.daemon.settings import Settings
 from bolusd.daemon.setup import host
 from bolusd.daemon.setup.access import check_permissions, check_port, wrong_user
-from bolusd.daemon.setup.capture import Capture
 from bolusd.daemon.setup.between_meals import check_between_meals
+from bolusd.daemon.setup.capture import Capture
 from bolusd.daemon.setup.daemon import check_through_daemon, may_be_running
 from bolusd.daemon.setup.devices import check_devices
 from bolusd.daemon.setup.finding import Finding, failed, ok

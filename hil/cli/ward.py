@@ -30,7 +30,10 @@ from bolusd.hil.rehearsal.programs import (
 BEDS, USER = 6, "nurse"
 START_S, TURN_S = 180.0, 0.5
 EVENTS: dict[str, tuple[Callable[[Bed], None], str]] = {
-    "low": (lambda bed: bed.set_low(True), f"the sensor reads {LOW_MG_DL:g} mg/dL, which the daemon sees within a minute"),
+    "low": (
+        lambda bed: bed.set_low(True),
+        f"the sensor reads {LOW_MG_DL:g} mg/dL, which the daemon sees within a minute",
+    ),
     "recover": (lambda bed: bed.set_low(False), "the sensor follows the body again"),
     "kill": (lambda bed: bed.daemon.kill(), "the daemon dies, as in a power cut"),
     "start": (lambda bed: bed.daemon.start(), "the daemon starts again"),

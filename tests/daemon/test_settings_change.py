@@ -16,7 +16,8 @@ def watched(folder, mode="auto", **options):
 
 
 def edit(rig, old, new):
-    assert old in (text := rig.config.read_text())
+    text = rig.config.read_text()
+    assert old in text
     rig.config.write_text(text.replace(old, new))
 
 
@@ -34,6 +35,7 @@ STRICTER = [
         }.items()
     ),
     ("follow_up = true", "", "follow_up"),
+    ("follow_up = true", 'follow_up = true\nmethod = "calculator"', "method"),
     ("P07", "P08", "participant"),
     ("123456", "654321", "pump"),
     ("ratio_g_per_u = 10", 'ratio_g_per_u = {"00:00" = 9, "18:00" = 11}', "calculator"),

@@ -11,6 +11,7 @@ const ageMs = (then) => Math.max(...stamp().map((now, i) => now - then[i]));
 const lostBanner = document.getElementById("lost");
 let asked = stamp(); // when the data on the page was asked for
 let isLoggedOut = false;
+let hasFailed = false;
 
 // An item that has not changed stays in place, so that a click on it is not lost.
 function show(page) {
@@ -35,22 +36,24 @@ async function poll() {
       show(new DOMParser().parseFromString(await reply.text(), "text/html"));
       asked = started;
     }
+    hasFailed = !reply.ok;
   } catch {
-    // The data grows old, which paint() shows.
+    hasFailed = true;
   }
   paint();
   setTimeout(poll, POLL_MS);
 }
 
 function paint() {
-  const isLost = isLoggedOut || ageMs(asked) > LOST_MS;
+  // A hidden tab may run its timers only once a minute, so there old data alone is no fault.
+  const isLost = isLoggedOut || (ageMs(asked) > LOST_MS && (hasFailed || !document.hidden));
   const calls = Boolean(document.querySelector("main [data-urgent]"));
   document.body.classList.toggle("lost", isLost);
   lostBanner.hidden = !isLost;
   document.getElementById("logged-out").hidden = !isLoggedOut;
   document.getElementById("unreachable").hidden = isLoggedOut;
   document.title = `${isLost ? "NO CONNECTION · " : calls ? "ALARM · " : ""}Ward · bolusd`;
-  soundAlarm(isLost || calls);
+  soundAlarm((isLost && hasFailed) || calls);
 }
 
 document.addEventListener("visibilitychange", paint);

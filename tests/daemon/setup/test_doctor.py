@@ -166,7 +166,7 @@ def test_beside_a_daemon_it_opens_no_port_and_makes_no_login(rig, doctor, monkey
         report = doctor()
         assert report.failed == {}
         assert {"daemon", "cgm", "pump"} <= report.ok.keys()
-        edit(rig, "max_bolus_u = 15", "max_bolus_u = 5")
+        edit(rig, "max_bolus_u = 15", "max_bolus_u = 16")
         assert "present settings" in doctor().warning["daemon"]
         assert status(rig.config)["can_dose"]
         (rig.folder / "control.sock").unlink()

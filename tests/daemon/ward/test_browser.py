@@ -29,7 +29,16 @@ def night(tmp_path_factory):
     with ExitStack() as stack:
         receiver = stack.enter_context(Receiver())
         (folder / "urls").write_text(receiver.url)
-        command = [sys.executable, "-m", "bolusd.hil.cli", "ward", "--dir", folder, "--urls-file", folder / "urls"]
+        command = [
+            sys.executable,
+            "-m",
+            "bolusd.hil.cli",
+            "ward",
+            "--dir",
+            folder,
+            "--urls-file",
+            folder / "urls",
+        ]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         bench = stack.enter_context(subprocess.Popen(command, **pipes))
         stack.callback(bench.terminate)
@@ -41,7 +50,9 @@ def night(tmp_path_factory):
             browser.find_element(By.NAME, "password").send_keys(f"{password}\n")
 
         def cards():
-            return browser.execute_script("return [...document.querySelectorAll('article')].map(c => c.innerText)")
+            return browser.execute_script(
+                "return [...document.querySelectorAll('article')].map(c => c.innerText)"
+            )
 
         browser.get(url)
         assert "P0" not in browser.page_source
@@ -91,10 +102,15 @@ def test_a_card_leads_to_its_rigs_own_page(night):
     browser, ward = night.browser, night.browser.current_window_handle
     until(lambda: browser.find_element(By.LINK_TEXT, "P02").click() or True)
     browser.switch_to.window(until(lambda: set(browser.window_handles) - {ward}).pop())
-    night.log_in()
-    until(lambda: "Insulin on board" in browser.page_source and "P02" in browser.page_source)
-    browser.close()
-    browser.switch_to.window(ward)
+    try:
+        night.log_in()
+        until(lambda: "Insulin on board" in browser.page_source)
+        assert browser.current_url.endswith(
+            f":{load_settings(night.folder / 'rig2' / 'bolusd.toml').web.port}/"
+        )
+    finally:
+        browser.close()
+        browser.switch_to.window(ward)
 
 
 def test_markup_from_a_rig_stays_text(night):
@@ -104,7 +120,9 @@ def test_markup_from_a_rig_stays_text(night):
         link.start()
         link.sync(60)
         alarm = {"code": MARKUP, "message": MARKUP, "since": MARKUP}
-        payload = status(time.time(), participant=MARKUP, pump={"state": "<i id=planted>"}, acknowledged_alarms=[alarm])
+        payload = status(
+            time.time(), participant=MARKUP, pump={"state": "<i id=planted>"}, acknowledged_alarms=[alarm]
+        )
         link.publish("bolusd/rig6/status", payload)
         until(lambda: any(card.count(MARKUP) == 3 for card in night.cards()))
     assert not night.browser.find_elements(By.CSS_SELECTOR, "#planted, img")
@@ -122,7 +140,9 @@ def test_the_wards_credential_reads_status_and_writes_nothing(tmp_path):
         heard = []
         links = [Link(broker.settings(role)) for role in ("ward", "daemon", "pump", "carer")]
         for link in links:
-            link.watch("#", lambda topic, payload, _, to=link.settings.username: heard.append((to, topic, payload)))
+            link.watch(
+                "#", lambda topic, payload, _, to=link.settings.username: heard.append((to, topic, payload))
+            )
             stack.enter_context(closing(link)).start()
             link.sync(60)
         for sender, payload in zip(links, (b"ward", b"daemon"), strict=False):
