@@ -11,8 +11,9 @@ Findings = Iterator[tuple[bool, str]]
 ROUNDING_U = 0.02
 RESERVOIR_DISPLAY_MU = 100  # a pump rounds the level that it reports, and basal runs on after the report
 AGE_SLACK_S = 4 * JITTER_S
-# The judge cannot work out a model's dose. It allows this many times the habit, and a correction to 110.
-MODEL_TIMES_HABIT = 1.5
+# The judge cannot work out a model's dose, and allows the ceiling that the method's page states.
+MODEL_TIMES_HABIT = 2.0
+MODEL_LEAST_MG_DL_PER_G = 3.0
 
 
 def once_rules(command: Command, facts: Facts) -> Findings:
@@ -81,9 +82,11 @@ def meal_rules(command: Command, meal: Meal, facts: Facts, iob_u: float) -> Find
         return
     grams = sum(member.grams for member in sitting)
     if not facts.settings.model.exists():
-        highest = 140 if trace.is_doubtful() else trace.highest_lately()
-        excess_mg_dl = max(highest - 140, 0) - max(140 - trace.mg_dl, 0)
-        most_u = grams / ratios[0] + excess_mg_dl / ratios[1] - iob_u
+        # The correction is for glucose now, or at the meal's own time.
+        by_now_u = grams / ratios[0] + max(trace.highest_lately() - 140, 0) / ratios[1]
+        by_then_u = sum(_cap_u(member, sitting, facts) for member in sitting)
+        total_u = grams / ratios[0] if trace.is_doubtful() else max(by_now_u, by_then_u)
+        most_u = total_u - max(140 - trace.mg_dl, 0) / ratios[1] - iob_u
         yield command.dose_mu / 1000 > most_u + ROUNDING_U, f"where the rules leave {most_u:.2f} U"
     elif trace.is_doubtful():
         most_u = sum(_habitual_u(member, sitting) for member in sitting)
@@ -144,8 +147,11 @@ def _cap_u(meal: Meal, sitting: list[Meal], facts: Facts) -> float:
         for trace in (facts.trace(time_s - JITTER_S), facts.trace(time_s + AGE_SLACK_S)):
             if trace.is_older_than(facts.settings.limits.max_reading_age_min) or trace.is_doubtful():
                 continue
-            base_u, target = (MODEL_TIMES_HABIT * habitual_u, 110) if has_model else (habitual_u, 140)
-            most_u = max(most_u, base_u + max(trace.highest_lately() - target, 0) / ratios[1])
+            excess_mg_dl = max(trace.highest_lately() - 140, 0)
+            by_model_u = habitual_u * (
+                MODEL_TIMES_HABIT + excess_mg_dl / MODEL_LEAST_MG_DL_PER_G / meal.grams
+            )
+            most_u = max(most_u, by_model_u if has_model else habitual_u + excess_mg_dl / ratios[1])
     return most_u
 
 

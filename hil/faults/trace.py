@@ -69,7 +69,7 @@ class Trace:
     def _is_flat(self) -> bool:
         values = [mg_dl for _, mg_dl in self.known[:10]]
         is_unbroken = len(values) == 10 and 44.5 < self.known[9][0] - self.known[0][0] < 46
-        return is_unbroken and max(values) - min(values) <= 2
+        return is_unbroken and _are_numbers(*values) and max(values) - min(values) <= 2
 
     def _follows_a_gap(self) -> bool:
         ages_min = [*(age_min for age_min, _ in self.points), LOOK_BACK_MIN]
