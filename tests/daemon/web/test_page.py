@@ -5,6 +5,7 @@ import pytest
 
 from bolusd.daemon.cli import main
 from bolusd.daemon.loop.controller.views import View
+from bolusd.daemon.settings_change import SettingsFile
 
 MARKUP = '"><img src=x>{{7*7}}'
 in_auto = pytest.mark.parametrize("site", [{"mode": "auto"}], indirect=True)
@@ -44,11 +45,14 @@ def test_a_marker_is_never_shown_as_a_number(site, mg_dl, shown):
     assert f"{shown} No trend" in site.text()
 
 
-def test_a_hung_loop_shows_as_old_data(site):
+def test_a_hung_loop_shows_as_old_data(site, monkeypatch):
+    last = site.on_loop(View.of, site.rig.controller)
+    monkeypatch.setattr(View, "of", lambda _: last)  # the daemon answers from its loop's last view
     site.wait(33, running=False)
     text = site.text()
     for words in ("Old reading: 33 min ago", "Pump Silent", "May be more: pump not read", "Dosing Held"):
         assert words in text
+    assert "The daemon is stuck" in text and "data-urgent" in site.page()
 
 
 def test_a_stopped_daemon_shows_and_so_does_its_return(site):
@@ -194,18 +198,20 @@ def test_a_hold_says_when_it_ends(site):
     assert "Dosing Held until 12:07" in site.text()
 
 
-@pytest.mark.parametrize(
-    ("news", "is_shown"),
-    [
-        ({"notifier": {"state": "ok", "message": "<b>news"}}, False),
-        ({"notifier": {"state": "failing", "message": "<b>news"}}, True),
-        ({"settings_changed": {"keys": ["mode"], "message": "<b>news"}}, True),
-    ],
-)
-def test_a_failing_notifier_and_changed_settings_are_warned_of(site, monkeypatch, news, is_shown):
-    status = View.status
-    monkeypatch.setattr(View, "status", lambda *given: status(*given) | news)
-    assert ("<b>news" in site.text()) == is_shown
+@pytest.mark.parametrize("state", ["ok", "failing", "silent"])
+def test_a_notifier_in_trouble_is_warned_of(site, monkeypatch, state):
+    status, notifier = View.status, {"state": state, "message": "<b>news"}
+    monkeypatch.setattr(View, "status", lambda *given: status(*given) | {"notifier": notifier})
+    assert ("<b>news" in site.text()) == (state != "ok")
+
+
+@pytest.mark.parametrize(("max_bolus_u", "dosing"), [(3, "Held"), (13, "Ready")])
+def test_changed_settings_are_warned_of_once(site, max_bolus_u, dosing):
+    rig = site.rig
+    rig.controller.monitor.look_at_settings = SettingsFile(rig.config, rig.settings).change
+    rig.config.write_text(rig.config.read_text().replace("max_bolus_u = 12", f"max_bolus_u = {max_bolus_u}"))
+    site.wait(1)
+    assert site.text().count("changed in limits.max_bolus_u") == 1 and f"Dosing {dosing}" in site.text()
 
 
 def test_a_low_battery_shows(site):
