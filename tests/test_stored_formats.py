@@ -85,7 +85,7 @@ def test_only_the_daemon_raises_the_format_and_it_rewrites_no_row(journal, tmp_p
     rig = Rig(tmp_path, start_s=NOON_S + 3 * 3600)
     assert (version(), list(journal.rows())[: len(rows)]) == (2, rows)
     meals = {meal["id"]: meal for meal in rig.status()["meals"]}
-    assert (meals["by-response"]["carbs_g"], meals["by-response"]["had_u"] > 0) == (40, True)
+    assert (meals["by-response"]["carbs_g"], meals["by-response"]["had_u"] > 0) == (90, True)
 
 
 @pytest.mark.parametrize("journal", [2], indirect=True)

@@ -49,7 +49,7 @@ class Note(Sentence):
     REST_WITHDRAWN = "The rest of this meal's insulin was cancelled, and is not offered."
     FOLLOW_UP = "This is a follow-up: a small correction between meals. Cancel it before exercise."
     ALREADY_CLOSED = "This decision is no longer waiting, so nothing was done. See its status."
-    CANCELLED = "Cancelled, and nothing was given. If the meal needs insulin after all, use `bolusd revise`."
+    CANCELLED = "Cancelled, and nothing was given. For a meal, `bolusd revise` asks again."
     REPLACED = "A newer announcement or revision replaced this proposal. See `bolusd status`."
     DISPLACED = "This replaces the proposal for meal {}. If that was eaten too, use `bolusd revise` on it."
     RESTARTED = "The daemon restarted before this was confirmed. Ask again with `bolusd revise`."
