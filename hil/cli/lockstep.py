@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    # Alarms are in each status, and a log on a pipe that nobody reads would stall the run.
+    logging.basicConfig(handlers=[logging.NullHandler()])
     with closing(Lockstep(load_settings(args.config), read_history(args.history))) as lockstep:
         for line in read_lines(sys.stdin.buffer):
             print(json.dumps(answer(lockstep, line)), flush=True)

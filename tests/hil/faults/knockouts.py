@@ -49,7 +49,7 @@ REASONS = {
     "zero_dose": "It only names the cause: a dose of zero gets no approval.",
 }
 # No scenario may answer for these: random meals alone must find them.
-BY_CHANCE = ("max_iob", "unsettled_delivery", "meal_cap", "meal_had_insulin", "max_follow_ups", "guard_spent")
+BY_CHANCE = ("max_iob", "unsettled_delivery", "meal_cap", "meal_had_insulin", "guard_spent")
 CODES = list(dict.fromkeys([*(rule.code for rule in Rule), *REWRITES]))
 
 

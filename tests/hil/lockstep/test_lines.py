@@ -135,6 +135,13 @@ def test_a_pump_out_of_range_gets_no_command_and_its_keypad_bolus_is_seen_later(
     assert session.send(time=at(1))["status"]["iob_u"] == pytest.approx(40, abs=0.1)
 
 
+def test_the_low_guards_stop_shows_in_the_basal_and_the_pump_ends_it(tmp_path):
+    session = Session(tmp_path, "low_guard = true")
+    falling = [session.send(time=at(5 * n), glucose_mg_dl=140 - 12 * n)["basal_u_per_h"] for n in (1, 2)]
+    assert falling == [0.8, 0]
+    assert [session.send(time=at(minutes))["basal_u_per_h"] for minutes in (39, 40)] == [0, 0.8]
+
+
 def test_without_glucose_the_sensor_is_silent(tmp_path):
     status = Session(tmp_path).send(time=at(30))["status"]
     assert "cgm_silent" in {alarm["code"] for alarm in status["alarms"]}
