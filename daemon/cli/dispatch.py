@@ -1,6 +1,7 @@
 """Runs one command of a program, importing that command's module and no other."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -30,6 +31,9 @@ def dispatch(program: str, about: str, commands: Mapping[str, Command], argv: Se
     words = list(sys.argv[1:] if argv is None else argv)
     # Our matrices are small: more BLAS threads only cost memory and start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A study code that this terminal cannot show must not hide that a dose was sent.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if not words or words[0] not in commands:
             _explain(program, about, commands, words)

@@ -33,7 +33,7 @@ def add_user_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def change_users(args: argparse.Namespace, path: Path) -> bool:
+def change_users(args: argparse.Namespace, path: Path, right: str = "give insulin") -> bool:
     """Does what the flags ask. False if they ask nothing, and the page can then be served."""
     if not (find_spec("flask") and find_spec("waitress")):
         raise Failure('the page needs the `web` extra. In the source folder, run: pip install ".[web]"')
@@ -48,7 +48,7 @@ def change_users(args: argparse.Namespace, path: Path) -> bool:
         may_act = (name not in known or known[name].may_act) if args.may_act is None else args.may_act
         users.write_users(path, {**known, name: users.User(hashed, may_act)}, args.config)
         done = f"{name} has a new password." if name in known else f"Added {name} to {path}."
-        print(done, "This login can give insulin." if may_act else "This login can only look.")
+        print(done, f"This login can {right if may_act else 'only look'}.")
     elif args.may_act is not None:
         raise BadInput("--look-only and --may-act go with --add-user NAME")
     elif args.remove_user is not None:

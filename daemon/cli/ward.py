@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
         if settings.notify is None:
             raise BadInput(f"{args.config} has no [notify] table, so there is nobody to send a message to")
         send_test(read_receivers(settings.notify.urls_file), "The ward")
-    elif not change_users(args, users_path):
+    elif not change_users(args, users_path, right="acknowledge the ward's own alarms"):
         from bolusd.daemon.ward.service import run_ward
 
         receivers = read_receivers(settings.notify.urls_file) if settings.notify else []

@@ -1,5 +1,6 @@
 """The real daemon and the notifier, each a process of its own, and a receiver on loopback."""
 
+import os
 import subprocess
 import sys
 import time
@@ -41,7 +42,11 @@ def test_a_low_in_an_outage_and_a_kill_each_reach_the_receiver(tmp_path):
         said = bolusd("status", "--config", config).stdout
         assert "could not be sent to JSON (line 1), as it could not be reached" in said
         config.write_text(settings)
-        sent = bolusd("confirm", ask(socket, "meal", carbs_g=20)["id"], "--config", config).stdout
+        proposal, ascii_only = (
+            ask(socket, "meal", carbs_g=20, id="café"),
+            os.environ | {"PYTHONIOENCODING": "ascii"},
+        )
+        sent = bolusd("confirm", proposal["id"], "--config", config, env=ascii_only).stdout
         assert ("for P07" in sent, len(given), status(config)["notifier"]["state"]) == (True, 1, "failing")
 
         stand.show([Reading(clock.now_s(), 60)])

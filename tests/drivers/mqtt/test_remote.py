@@ -143,3 +143,15 @@ sys.stdin.read()
         process.kill()
     wait_until(lambda: len(heard) == 4)
     assert [message["online"] for _, message in heard] == [True, False, True, False]
+
+
+def test_every_report_names_the_participant(bench):
+    link, listener, heard = bench.link(), bench.link("viewer"), []
+    remote = Remote(link, bench.clock, participant="P07")
+    for kind in ("alarm", "decision"):
+        listener.subscribe(f"bolusd/rig1/{kind}", heard.append)
+    bench.start(link), bench.start(listener)
+    remote.publish("alarm", {"code": "meal_ignored"})
+    remote.publish("decision", {"id": None})
+    wait_until(lambda: len(heard) == 2)
+    assert all(b'"participant":"P07"' in payload for payload in heard)
