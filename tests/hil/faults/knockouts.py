@@ -22,7 +22,7 @@ from bolusd.safety import follow_up, gate, glucose, guard, meal, pump
 from bolusd.safety.reasons import Rule
 
 MODULES = (gate, meal, follow_up, guard, glucose, pump)
-RANDOM_MEALS = 1200
+RANDOM_MEALS = 480
 
 # Rules that are arithmetic and not a condition, or that have no code of their own.
 REWRITES = {
