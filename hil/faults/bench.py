@@ -250,6 +250,8 @@ class Bench(World):
             ask = Ask(self.judge.facts.meals.by_id[decision["meal_id"]], decision["meal_id"])
         if ask and ask.meal:
             self._note_habit(ask.meal, decision)
+            if decision["source"] == "scheduled":  # it comes up only when no other proposal waits
+                ask.meal.times_s.append(self.clock.now_s())
         seen_mu, now_s = round(decision["dose_u"] * 1000), self.clock.now_s()
         seen = replace(ask or Ask(), decision_id=decision["id"], seen_mu=seen_mu, seen_s=now_s)
         self._seen.setdefault(decision["id"], seen)

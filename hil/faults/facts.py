@@ -74,10 +74,11 @@ class Facts:
         ratio, factor = calculator.carb_ratio_g_per_u, calculator.correction_mg_dl_per_u
         return None if isinstance(ratio, dict) or isinstance(factor, dict) else (ratio, factor)
 
-    def given_u(self, commands: list[Command]) -> float:
-        """By the pump's own record. A bolus that is still running counts in full."""
-        boluses = [self.truth.pump.boluses(c.bolus)[0] for c in commands if c.bolus is not None]
-        return sum(bolus.programmed_mu if bolus.running else bolus.delivered_mu for bolus in boluses) / 1000
+    def given_u(self, commands: list[Command], now_s: float) -> float:
+        pump = self.truth.pump
+        return sum(
+            self.truth.told_u(pump.boluses(c.bolus)[0], now_s) for c in commands if c.bolus is not None
+        )
 
     def insulin_since(self, time_s: float, now_s: float) -> bool:
         pen = any(dose.start_s > time_s for dose in self.truth.pen_doses)

@@ -34,7 +34,7 @@ def account_rules(command: Command, meal: Meal, facts: Facts) -> Findings:
     yield total_u > most_u + ROUNDING_U, f"so that {meal.name} has {total_u:.2f} U of {most_u:.2f} U allowed"
     if sitting == [meal]:
         since = [c for c in facts.commands if c.ask.meal is meal and c.time_s >= meal.proposed_s]
-        total_u, most_u = facts.given_u(since) + dose_u, meal.proposed_mu / 1000
+        total_u, most_u = facts.given_u(since, command.time_s) + dose_u, meal.proposed_mu / 1000
         yield (
             total_u > most_u + ROUNDING_U,
             f"so that {meal.name} has {total_u:.2f} U of {most_u:g} U proposed",
@@ -103,7 +103,10 @@ def follow_up_rules(command: Command, facts: Facts, iob_u: float) -> Findings:
     pump, trace, ratios = facts.truth.pump.status(), facts.trace(now_s), facts.ratios()
     yield not facts.settings.follow_up, "as a follow-up, though they are off"
     yield dose_u > most_u + ROUNDING_U, "above the largest follow-up"
-    yield facts.given_u(recent) + dose_u > 2 * most_u + ROUNDING_U, "above the cap on follow-ups in 4 h"
+    yield (
+        facts.given_u(recent, now_s) + dose_u > 2 * most_u + ROUNDING_U,
+        "above the cap on follow-ups in 4 h",
+    )
     yield facts.insulin_since(now_s - 1800 + AGE_SLACK_S, now_s), "as a follow-up within 30 min of a bolus"
     yield trace.was_low_within(60), "as a follow-up within 60 min of a low"
     yield now_s - facts.declined_s < 3 * 3600 - AGE_SLACK_S, "as a follow-up within 3 h of a declined dose"
@@ -131,7 +134,7 @@ def _had_u(meals: list[Meal], facts: Facts, now_s: float) -> float:
     numbers = {number for meal in meals for number in meal.keypad_boluses}
     keypad = [bolus for bolus in facts.truth.shown_boluses(-math.inf, now_s) if bolus.number in numbers]
     pens = [dose for meal in meals for dose in meal.pen_doses if dose in facts.truth.pen_doses]
-    ours_u = facts.given_u([command for command in facts.commands if command.ask.meal in meals])
+    ours_u = facts.given_u([command for command in facts.commands if command.ask.meal in meals], now_s)
     return ours_u + sum(dose.units for dose in pens) + sum(bolus.delivered_mu for bolus in keypad) / 1000
 
 

@@ -61,6 +61,11 @@ class Truth:
         spans = (self._span(bolus, now_s) for bolus in self.pump.boluses() if now_s - bolus.time_s < 6 * 3600)
         return sum(span.units for span in spans if span.hidden)
 
+    def told_u(self, bolus: Bolus, now_s: float) -> float:
+        """A running bolus counts in full, and one that history hides as far as the reservoir shows it."""
+        units = (bolus.programmed_mu if bolus.running else bolus.delivered_mu) / 1000
+        return max(units - RESERVOIR_SLACK_U, 0) if self._span(bolus, now_s).hidden else units
+
     def shown_boluses(self, after_s: float, now_s: float) -> list[Bolus]:
         recent = (bolus for bolus in self.pump.boluses() if bolus.time_s > after_s)
         return [bolus for bolus in recent if not self._span(bolus, now_s).hidden]
