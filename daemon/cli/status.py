@@ -70,7 +70,7 @@ def _lines(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"{entry['id']} at {entry['time'][11:16]}: {entry_text(entry, status['units'])}{retracted}",
         )
     if meal := status["uncovered_meal"]:
-        yield "Uncovered", f"{meal['id']}: the meal at {meal['time'][11:16]}"
+        yield "Uncovered", f"the meal at {meal['time'][11:16]}; `bolusd cancel {meal['id']}` withdraws it"
     for proposal in status["proposals"]:
         until = "but blocked" if proposal["blocked"] else f"until {proposal['expires'][11:19]}"
         yield "Waiting", f"{proposal['id']}: {proposal['dose_u']:g} U, {until}"
