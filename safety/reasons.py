@@ -24,7 +24,7 @@ class Sentence(StrEnum):
 class Rule(Sentence):
     NOT_FINITE = "A number behind this dose is not finite. Check the input and the model."
     CARBS_OUT_OF_BOUNDS = "Carbohydrate must be from 0 to {:g} g. Check the amount and enter it again."
-    NO_GLUCOSE = "There is no CGM reading. Check the sensor and its link."
+    NO_GLUCOSE = "There is no CGM reading. Check the sensor, its link and the clocks."
     STALE_GLUCOSE = "The newest CGM reading is {:.0f} min old. Check the sensor, its link and the clocks."
     LOW_GLUCOSE = "Glucose is under {:g} mg/dL. Treat the low first."
     SENSOR_ERROR = "The CGM reports an error or a deep low. Check with a meter, and treat any low."

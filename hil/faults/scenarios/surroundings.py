@@ -111,8 +111,8 @@ def boot_with_clock_ahead(bench: VirtualBench) -> None:
 
 @scenario("mqtt")
 def both_clocks_wrong_alike(bench: VirtualBench) -> None:
-    """Host and pump are 3 h behind, then 3 h ahead. Only the readings show it, and the advice must say so."""
-    for step_s in (-3 * 3600, 3 * 3600):
+    """Host and pump are 3 h behind, 3 h ahead and 3 days ahead. Only the readings show it."""
+    for step_s in (-3 * 3600, 3 * 3600, 3 * 86_400):
         bench.step_host_clock(step_s)
         bench.at_pump("shift_clock", step_s)
         bench.wait(20, turns=4)
