@@ -157,7 +157,8 @@ class Controller:
         change = Change.REST if carbs_g is None and ago_min is None else Change.REVISED
         asking = Asking(self.recorder.new_id(), meal_id, Source.REVISED, by)
         self.recorder.commit(MealChanged(meal_id, change, meal, by))
-        notes = (Note.NOT_EATEN.reason(),) if meal.is_not_eaten else ()
+        note = Note.NOT_EATEN if meal.is_not_eaten else Note.REVISED
+        notes = (note.reason(),) if change is Change.REVISED or meal.is_not_eaten else ()
         return self.desk.propose_for_meal(meal.key, asking, notes)
 
     def confirm(self, decision_id: str, by: str = "", dose_u: float | None = None) -> Case:
@@ -179,7 +180,13 @@ class Controller:
         return case
 
     def cancel(self, decision_id: str, by: str = "") -> Case:
-        """Withdraws a proposal, or any decision's meal that is short and should get no more."""
+        """Withdraws a proposal, or any decision's meal that is short and should get no more.
+
+        Alarms name meals, so a meal's ID stands for its newest decision.
+        """
+        named = [a for a in self.monitor.intake().accounts if decision_id in a.meal.ids and a.decision_id]
+        if named and decision_id not in self.state.cases:
+            decision_id = named[0].decision_id
         case = self.desk.find(decision_id)
         account = self.monitor.intake().account(case.meal_key)
         if case.status is not Status.PROPOSED and not (account and account.lacks_insulin):

@@ -45,6 +45,7 @@ class Note(Sentence):
     NOT_EATEN = (
         "This meal is marked as not eaten, so it earns no insulin. If it has had any, watch for a low."
     )
+    REVISED = "The meal is changed as asked, whether or not it now gets a dose."
     LOWERED = "A person lowered this dose from {:g} U. The difference is not offered later."
     REST_WITHDRAWN = "The rest of this meal's insulin was cancelled, and is not offered."
     FOLLOW_UP = "This is a follow-up: a small correction between meals. Cancel it before exercise."

@@ -496,6 +496,18 @@ def test_insulin_after_a_revision_is_not_left_over_from_it():
     assert day.alarms == {}
 
 
+def test_a_short_meal_can_be_cancelled_by_the_id_that_its_alarm_names():
+    day = Day()
+    refused(day)
+    assert (day.run("cancel a")["status"], day.meals) == ("cancelled", [("a", 60, 0, "not_dosed")])
+
+
+def test_a_revision_says_that_it_took_effect_even_if_no_dose_is_allowed():
+    day = Day()
+    day.dose("meal 60 --id a")
+    assert {"revised", "too_soon"} <= codes(day.run("revise a --carbs 40"))
+
+
 def test_the_past_has_meals_as_revised_and_nothing_retracted_and_the_journal_replays():
     day = Day()
     day.confirm(day.run("meal 60 --id a"), "--dose 5")
