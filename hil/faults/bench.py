@@ -55,8 +55,8 @@ class Bench(World):
             }
             answer = {"status": "error", "dose_u": 0.0, "reasons": [reason]}
         if ask and ask.meal:
-            if len(self.judge.commands) > commands:
-                self._ended(ask.meal.name, "dosed" if answer["status"] == "sent" else "uncertain")
+            if len(self.judge.commands) > commands and answer["status"] == "sent":
+                self._ended(ask.meal.name, "dosed")
             self._ended(ask.meal.name, "advised" if answer.get("status") == "advised" else "refused")
         return answer
 
@@ -218,6 +218,8 @@ class Bench(World):
 
     def tally(self) -> Counter[str]:
         """Real meals by how they ended. One that was commanded is `dosed` if the pump said so, else `uncertain`."""
+        for meal in filter(None, (command.ask.meal for command in self.judge.commands)):
+            self._ended(meal.name, "uncertain")
         counts = Counter(self._ends.values())
         given = [command.ask.meal for command in self.judge.commands if command.bolus is not None]
         counts["uncertain_given"] = sum(
