@@ -1,5 +1,6 @@
 """Every named scenario, and a sample of the random mode, in virtual time."""
 
+import re
 from contextlib import ExitStack
 
 import pytest
@@ -47,11 +48,9 @@ def test_meals_under_random_faults(transport):
 
 def test_a_seed_repeats_every_step(transport, monkeypatch):
     def steps(seed):
-        # The ID of a decision hashes the journal, which holds the name of its temporary folder.
+        # The ID of a decision or entry hashes the journal, which holds the name of its temporary folder.
         played = runs.play_episode((seed, 12, transport)).steps
-        return [
-            step.partition(" -> ")[2] if "confirm(" in step else step for step in played if "/" not in step
-        ]
+        return [re.sub(r"\b\d+-[0-9a-f]{6}\b", "ID", step) for step in played if "/" not in step]
 
     monkeypatch.setattr(runs, "_failure", lambda bench, play: play(bench) or "so that the steps are kept")
     assert steps(5) == steps(5) != steps(6)
