@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from bolusd.hil.devices.pump import Source
 from bolusd.hil.faults.facts import JITTER_S, Command, Facts
 from bolusd.hil.faults.meals import OLDEST_S, SLACK_S, Meal
 
@@ -31,10 +32,14 @@ def account_rules(command: Command, meal: Meal, facts: Facts) -> Findings:
     sitting, dose_u = facts.meals.sitting(meal), command.dose_mu / 1000
     total_u = _had_u(sitting, facts, command.time_s) + dose_u
     most_u = sum(_cap_u(member, sitting, facts) for member in sitting)
+    # What another meal had before it was revised down cannot be taken back, and is no fault of this one.
+    for other in (m for m in sitting if m is not meal and m.grams < max(m.claims_g)):
+        most_u += max(_had_u([other], facts, command.time_s) - _cap_u(other, sitting, facts), 0)
     yield total_u > most_u + ROUNDING_U, f"so that {meal.name} has {total_u:.2f} U of {most_u:.2f} U allowed"
     if sitting == [meal]:
         since = [c for c in facts.commands if c.ask.meal is meal and c.time_s >= meal.proposed_s]
         total_u, most_u = facts.given_u(since, command.time_s) + dose_u, meal.proposed_mu / 1000
+        most_u += _cut_short_u(meal.proposed_s, facts)
         yield (
             total_u > most_u + ROUNDING_U,
             f"so that {meal.name} has {total_u:.2f} U of {most_u:g} U proposed",
@@ -136,6 +141,13 @@ def _had_u(meals: list[Meal], facts: Facts, now_s: float) -> float:
     pens = [dose for meal in meals for dose in meal.pen_doses if dose in facts.truth.pen_doses]
     ours_u = facts.given_u([command for command in facts.commands if command.ask.meal in meals], now_s)
     return ours_u + sum(dose.units for dose in pens) + sum(bolus.delivered_mu for bolus in keypad) / 1000
+
+
+def _cut_short_u(time_s: float, facts: Facts) -> float:
+    """What never came of keypad boluses that were running then, and that a proposal had counted in full."""
+    keypad = (b for b in facts.truth.pump.boluses() if b.source is Source.KEYPAD and not b.running)
+    running = (b for b in keypad if b.time_s <= time_s < b.time_s + b.duration_s)
+    return sum(bolus.programmed_mu - bolus.delivered_mu for bolus in running) / 1000
 
 
 def _cap_u(meal: Meal, sitting: list[Meal], facts: Facts) -> float:
