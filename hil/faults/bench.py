@@ -80,6 +80,7 @@ class Bench(World):
         now_s, meals = self.clock.now_s(), self.judge.facts.meals
         meal = meals.announced(meal_id, same_as, now_s - 60 * flags.get("ago_min", 0), now_s)
         if is_a_part:
+            meal.is_in_parts = True
             meal.times_s.append(now_s)
             meal.claim(meal.grams + carbs_g)
         meal.claim(carbs_g)

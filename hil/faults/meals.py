@@ -23,6 +23,7 @@ class Meal:
     is_dated: bool = False
     mentioned_s: float = -math.inf
     is_only_logged: bool = False
+    is_in_parts: bool = False  # and then a proposal may have been for one part alone
     pen_doses: list[Span] = field(default_factory=list)
     keypad_boluses: list[int] = field(default_factory=list)  # by their numbers in the pump's record
     habitual_u_per_g: float = 0.0  # as a model's decisions showed it

@@ -36,7 +36,7 @@ def account_rules(command: Command, meal: Meal, facts: Facts) -> Findings:
     for other in (m for m in sitting if m is not meal and m.grams < max(m.claims_g)):
         most_u += max(_had_u([other], facts, command.time_s) - _cap_u(other, sitting, facts), 0)
     yield total_u > most_u + ROUNDING_U, f"so that {meal.name} has {total_u:.2f} U of {most_u:.2f} U allowed"
-    if sitting == [meal]:
+    if sitting == [meal] and not meal.is_in_parts:
         since = [c for c in facts.commands if c.ask.meal is meal and c.time_s >= meal.proposed_s]
         total_u, most_u = facts.given_u(since, command.time_s) + dose_u, meal.proposed_mu / 1000
         most_u += _cut_short_u(meal.proposed_s, facts)
