@@ -62,8 +62,11 @@ class Meals:
         if meal is None or (now_s - max(meal.times_s) > OLDEST_S + SLACK_S and meal_id not in self.spent_ids):
             self._all.append(meal := Meal(meal_id))
         # An old meal's ID starts a new meal, and so does a meal whose proposal another has replaced.
-        if not meal.is_dated or now_s - min(meal.times_s) > OLDEST_S - SLACK_S:
+        may_be_too_old = now_s - min(meal.times_s, default=now_s) > OLDEST_S - SLACK_S
+        if may_be_too_old or not meal.is_dated:
             meal.times_s.append(began_s)
+        if may_be_too_old and meal_id not in self.spent_ids:
+            meal.pen_doses, meal.keypad_boluses = [], []
         for other in self._all[-10:]:
             if other is not meal and now_s - other.mentioned_s < SLACK_S:
                 other.is_dated = False
