@@ -136,7 +136,7 @@ class ByProduct(Doser):
                 controller.confirm(case.decided.id, BY)
         if controller.state.unsettled:
             self._turn()
-        self._is_waiting = bool(controller.state.proposals or controller.monitor.intake().short(now_s))
+        self._is_waiting = bool(controller.state.proposals or controller.snapshots.intake().short(now_s))
         self.chart.add_bolus(now_s, pump.take_bolus_u())
         self.chart.set_basal(now_s, pump.basal_u_per_h)
 

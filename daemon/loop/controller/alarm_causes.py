@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from bolusd.daemon.dosing.low_ahead import STEP_G, LowAhead
-from bolusd.daemon.loop.controller.monitor import FUTURE_SPAN_S
+from bolusd.daemon.loop.controller.snapshots import FUTURE_SPAN_S
 from bolusd.daemon.loop.journal.entries import Source
 from bolusd.daemon.loop.state.account import Account
 from bolusd.daemon.loop.state.intake import Intake

@@ -6,7 +6,7 @@ from dataclasses import replace
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.loop.controller.alarm_causes import Cause, causes_now
 from bolusd.daemon.loop.controller.between_meals import LiveForecast
-from bolusd.daemon.loop.controller.monitor import Monitor
+from bolusd.daemon.loop.controller.snapshots import Snapshots
 from bolusd.daemon.loop.journal.entries import Alarm, Alarms
 from bolusd.daemon.loop.state.recorder import Recorder
 from bolusd.daemon.loop.state.state import State
@@ -33,11 +33,13 @@ URGENT = frozenset(
 )
 
 
-def update_alarms(settings: Settings, recorder: Recorder, monitor: Monitor, forecast: LiveForecast) -> None:
-    state, snapshot = recorder.state, monitor.glance()
+def update_alarms(
+    settings: Settings, recorder: Recorder, snapshots: Snapshots, forecast: LiveForecast
+) -> None:
+    state, snapshot = recorder.state, snapshots.glance()
     before = {alarm.code: alarm for alarm in state.alarms}
     low = forecast.low_ahead(snapshot.now_s, is_standing="low_ahead" in before)
-    causes = {cause.code: cause for cause in causes_now(settings, state, snapshot, monitor.intake(), low)}
+    causes = {cause.code: cause for cause in causes_now(settings, state, snapshot, snapshots.intake(), low)}
     for alarm in state.alarms:
         if _outlasts_its_cause(alarm, causes, state):
             causes.setdefault(alarm.code, Cause(alarm.code, alarm.message, alarm.about))

@@ -9,6 +9,7 @@ from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.loop.controller.courier import Courier
 from bolusd.daemon.loop.controller.desk import Desk
 from bolusd.daemon.loop.controller.monitor import Monitor
+from bolusd.daemon.loop.controller.snapshots import Snapshots
 from bolusd.daemon.loop.journal.entries import Status
 from bolusd.daemon.loop.state.state import State
 from bolusd.daemon.settings import Settings
@@ -26,8 +27,8 @@ FOLLOW_UP_EVERY_S = 10 * MINUTE_S
 class LiveForecast:
     """What follows if nothing more is done. It is worked out again only when something has happened."""
 
-    def __init__(self, settings: Settings, state: State, monitor: Monitor, desk: Desk) -> None:
-        self._limits, self._state, self._monitor, self._desk = settings.limits, state, monitor, desk
+    def __init__(self, settings: Settings, state: State, snapshots: Snapshots, desk: Desk) -> None:
+        self._limits, self._state, self._snapshots, self._desk = settings.limits, state, snapshots, desk
         self._made_for: tuple[int, str] | None = None
         self._forecast: Forecast | None = None
         self.made_s = 0.0
@@ -52,7 +53,7 @@ class LiveForecast:
     def _work_out(self, model: Model) -> Forecast | None:
         try:
             return (
-                model.method.outlook(self._monitor.situation())
+                model.method.outlook(self._snapshots.situation())
                 if isinstance(model.method, Forecaster)
                 else None
             )
@@ -70,21 +71,27 @@ def can_follow_up(settings: Settings, model: Model | None) -> bool:
 
 class FollowUps:
     def __init__(
-        self, settings: Settings, state: State, monitor: Monitor, desk: Desk, courier: Courier
+        self,
+        settings: Settings,
+        state: State,
+        monitor: Monitor,
+        snapshots: Snapshots,
+        desk: Desk,
+        courier: Courier,
     ) -> None:
         self._settings, self._state, self._monitor = settings, state, monitor
-        self._desk, self._courier = desk, courier
+        self._snapshots, self._desk, self._courier = snapshots, desk, courier
         self._tried_s: float | None = None
 
     def turn(self) -> None:
         """Cheap questions come first, so that the pump's radio is woken only for a likely dose."""
         if self._state.proposals or not self._is_due() or not can_follow_up(self._settings, self._desk.model):
             return
-        snapshot, limits = self._monitor.glance(), self._settings.limits
+        snapshot, limits = self._snapshots.glance(), self._settings.limits
         trace = read_trace(snapshot.readings, snapshot.now_s, limits, snapshot.meters)
         if standing_refusals(trace, snapshot, limits) or follow_up_refusals(trace, snapshot, limits):
             return
-        if self._desk.follow_up(replace(self._monitor.situation(), snapshot=snapshot)) is None:
+        if self._desk.follow_up(replace(self._snapshots.situation(), snapshot=snapshot)) is None:
             return
         self._monitor.read()
         case = self._desk.propose_follow_up()

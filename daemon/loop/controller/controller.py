@@ -13,6 +13,7 @@ from bolusd.daemon.loop.controller.desk import Asking, Desk
 from bolusd.daemon.loop.controller.low_guard import LowGuard
 from bolusd.daemon.loop.controller.methods import starting_model
 from bolusd.daemon.loop.controller.monitor import Monitor
+from bolusd.daemon.loop.controller.snapshots import Snapshots
 from bolusd.daemon.loop.journal import entries
 from bolusd.daemon.loop.journal.entries import (
     VERSION,
@@ -69,13 +70,18 @@ class Controller:
         self.recorder = recorder = Recorder(journal, clock)
         self.state = recorder.state
         self.monitor = monitor = Monitor(settings, recorder, cgm, pump, clock)
+        self.snapshots = snapshots = Snapshots(settings, recorder, monitor)
         # Whether something that could forbid a dose is waiting behind the present request.
         self.is_interrupted: Callable[[], bool] = lambda: False
-        self.desk = Desk(settings, recorder, monitor)
-        self.courier = Courier(settings.limits, recorder, monitor, pump, lambda: self.is_interrupted())
-        self.live_forecast = LiveForecast(settings, self.state, monitor, self.desk)
-        self._follow_ups = FollowUps(settings, self.state, monitor, self.desk, self.courier)
-        self._low_guard = LowGuard(settings, recorder, monitor, pump, lambda: self.is_interrupted())
+        self.desk = Desk(settings, recorder, snapshots)
+        self.courier = Courier(
+            settings.limits, recorder, monitor, snapshots, pump, lambda: self.is_interrupted()
+        )
+        self.live_forecast = LiveForecast(settings, self.state, snapshots, self.desk)
+        self._follow_ups = FollowUps(settings, self.state, monitor, snapshots, self.desk, self.courier)
+        self._low_guard = LowGuard(
+            settings, recorder, monitor, snapshots, pump, lambda: self.is_interrupted()
+        )
         self._due: dict[str, float | None] = {}  # scheduled meals that wait for another proposal to end
 
         recorder.note(entries.Started(VERSION, to_plain(settings)))
@@ -116,7 +122,7 @@ class Controller:
             self._follow_ups.turn()
 
     def update_alarms(self) -> None:
-        update_alarms(self.settings, self.recorder, self.monitor, self.live_forecast)
+        update_alarms(self.settings, self.recorder, self.snapshots, self.live_forecast)
 
     def meal(
         self,
@@ -149,7 +155,7 @@ class Controller:
         self._check_carbs(carbs_g)
         _check_ago(ago_min or 0, MAX_MEAL_AGO_MIN)
         self._look()
-        account = next((a for a in self.monitor.intake().accounts if meal_id in a.meal.ids), None)
+        account = next((a for a in self.snapshots.intake().accounts if meal_id in a.meal.ids), None)
         if account is None:
             raise BadInput(f"there is no meal {meal_id!r} in the last day; `bolusd status` lists their IDs")
         time_s = None if ago_min is None else self.clock.now_s() - ago_min * MINUTE_S
@@ -176,7 +182,7 @@ class Controller:
         if dose_mu == 0:
             return self.cancel(decision_id, by)
         self.courier.deliver(case, by, attended=True, dose_mu=dose_mu)
-        case.reasons = tuple(dict.fromkeys((*case.reasons, *self.monitor.settings_warnings())))
+        case.reasons = tuple(dict.fromkeys((*case.reasons, *self.snapshots.settings_warnings())))
         return case
 
     def cancel(self, decision_id: str, by: str = "") -> Case:
@@ -184,11 +190,11 @@ class Controller:
 
         Alarms name meals, so a meal's ID stands for its newest decision.
         """
-        named = [a for a in self.monitor.intake().accounts if decision_id in a.meal.ids and a.decision_id]
+        named = [a for a in self.snapshots.intake().accounts if decision_id in a.meal.ids and a.decision_id]
         if named and decision_id not in self.state.cases:
             decision_id = named[0].decision_id
         case = self.desk.find(decision_id)
-        account = self.monitor.intake().account(case.meal_key)
+        account = self.snapshots.intake().account(case.meal_key)
         if case.status is not Status.PROPOSED and not (account and account.lacks_insulin):
             return _with_reason(case, Note.ALREADY_CLOSED.reason())
         its_own = [waiting for waiting in self.state.proposals if waiting.meal_key == case.meal_key]
@@ -226,7 +232,7 @@ class Controller:
         entry = entries.Logged(
             by, insulin_u, carbs_g, note, f"log-{self.recorder.new_id()}", ago_min, meter_mg_dl
         )
-        accounts, now_s = self.monitor.intake().accounts, self.clock.now_s()
+        accounts, now_s = self.snapshots.intake().accounts, self.clock.now_s()
         item = LoggedEntry(entry.id, now_s - ago_min * MINUTE_S, entry)
         meal = rules.place_logged(item, accounts) if carbs_g else None
         self._note_or_warn(entry, *([MealChanged(meal.id, Change.LOGGED, meal, by)] if meal else []))
@@ -271,7 +277,7 @@ class Controller:
         another: bool = False,
     ) -> Case:
         self._look()
-        now_s, intake, decision_id = self.clock.now_s(), self.monitor.intake(), self.recorder.new_id()
+        now_s, intake, decision_id = self.clock.now_s(), self.snapshots.intake(), self.recorder.new_id()
         asking = Asking(decision_id, meal_id or decision_id, source, by, note)
         new = MealRecord.announced(
             decision_id, asking.meal_id, Meal(now_s - ago_min * MINUTE_S, carbs_g), now_s
@@ -314,11 +320,11 @@ class Controller:
         for fresh in (False, True):
             if fresh:
                 self.monitor.read()
-            short = self.monitor.intake().short(self.clock.now_s())
+            short = self.snapshots.intake().short(self.clock.now_s())
             due = [account.meal for account in short if not (account.was_offered or account.is_misdated)]
             if not due:
                 return
-            snapshot = self.monitor.snapshot() if fresh else self.monitor.glance()
+            snapshot = self.snapshots.take() if fresh else self.snapshots.glance()
             trace = read_trace(snapshot.readings, snapshot.now_s, limits, snapshot.meters)
             if not allows_second_offer(trace) or gate.standing_refusals(trace, snapshot, limits):
                 return

@@ -7,6 +7,7 @@ from dataclasses import replace
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.loop.controller.monitor import Monitor
 from bolusd.daemon.loop.controller.reservoir import set_mark
+from bolusd.daemon.loop.controller.snapshots import Snapshots
 from bolusd.daemon.loop.journal import entries
 from bolusd.daemon.loop.journal.entries import SETTLED_NOTE, Attempt, Closed, Source, Status
 from bolusd.daemon.loop.state.case import Case
@@ -30,11 +31,12 @@ class Courier:
         limits: Limits,
         recorder: Recorder,
         monitor: Monitor,
+        snapshots: Snapshots,
         pump: Pump,
         is_interrupted: Callable[[], bool],
     ) -> None:
         self._limits, self._recorder, self._monitor, self._pump = limits, recorder, monitor, pump
-        self._state, self._is_interrupted = recorder.state, is_interrupted
+        self._state, self._snapshots, self._is_interrupted = recorder.state, snapshots, is_interrupted
 
     def doubt_what_was_in_flight(self) -> None:
         """At start-up."""
@@ -46,7 +48,8 @@ class Courier:
         """A fresh snapshot, the gate, the intent on disk, one command. `dose_mu` is a person's lower dose."""
         monitor, recorder = self._monitor, self._recorder
         monitor.read()
-        snapshot, pump, proposal = monitor.snapshot(case.meal_key, case), monitor.pump_state, case.proposal()
+        snapshot = self._snapshots.take(case.meal_key, case)
+        pump, proposal = monitor.pump_state, case.proposal()
         if lowered := dose_mu is not None and dose_mu < proposal.dose_mu:
             proposal = replace(proposal, dose_mu=dose_mu or 0)
         verdict, approval = gate.approve(proposal, snapshot, self._limits)

@@ -9,7 +9,7 @@ from bolusd.daemon.dosing.model import Model
 from bolusd.daemon.dosing.own.method import OwnAnswers, OwnMethod
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.loop.controller.methods import method_of, own_function, ratios_at, usual_method
-from bolusd.daemon.loop.controller.monitor import Monitor
+from bolusd.daemon.loop.controller.snapshots import Snapshots
 from bolusd.daemon.loop.journal import entries
 from bolusd.daemon.loop.journal.entries import VERSION, Attempt, Closed, Decided, Ratios, Source, Status
 from bolusd.daemon.loop.state.case import Case
@@ -34,9 +34,9 @@ class Asking:
 
 
 class Desk:
-    def __init__(self, settings: Settings, recorder: Recorder, monitor: Monitor) -> None:
+    def __init__(self, settings: Settings, recorder: Recorder, snapshots: Snapshots) -> None:
         self.model: Model | None = None
-        self._settings, self._recorder, self._monitor = settings, recorder, monitor
+        self._settings, self._recorder, self._snapshots = settings, recorder, snapshots
         self._state = recorder.state
         self.function = own_function(settings)
 
@@ -57,7 +57,7 @@ class Desk:
             self._recorder.note(Closed(waiting.decided.id, Status.CANCELLED, Note.REPLACED.reason()))
             if waiting.meal_key not in (key, None):
                 notes = (*notes, Note.DISPLACED.reason(waiting.decided.meal_id))
-        situation = self._monitor.situation(key)
+        situation = self._snapshots.situation(key)
         ratios = None if self.dosing_model else ratios_at(self._settings, situation.snapshot.now_s)
         decision, own = self._decide(situation, ratios)
         decision = replace(decision, reasons=(*notes, *decision.reasons))
@@ -73,7 +73,7 @@ class Desk:
         return decision if decision.dose_u else None
 
     def propose_follow_up(self) -> Case | None:
-        situation = self._monitor.situation()
+        situation = self._snapshots.situation()
         if (decision := self.follow_up(situation)) is None:
             return None
         decision_id = self._recorder.new_id()
@@ -142,7 +142,7 @@ class Desk:
         elif self._settings.mode == "advise":
             status, reasons = Status.ADVISED, (*decision.reasons, Note.ADVICE_ONLY.reason())
         checksum = self.dosing_model.checksum if self.dosing_model else None
-        reasons += self._monitor.settings_warnings()
+        reasons += self._snapshots.settings_warnings()
         decided = Decided(
             *(asking.decision_id, asking.meal_id, asking.source, asking.by, asking.note),
             *(situation, self._settings.limits, checksum, ratios, VERSION),

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from bolusd.daemon.dosing.situation import between
 from bolusd.daemon.loop.controller.monitor import Monitor
+from bolusd.daemon.loop.controller.snapshots import Snapshots
 from bolusd.daemon.loop.journal.entries import BasalCommanded, BasalReadBack
 from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.loop.state.recorder import Recorder
@@ -28,11 +29,12 @@ class LowGuard:
         settings: Settings,
         recorder: Recorder,
         monitor: Monitor,
+        snapshots: Snapshots,
         pump: Pump,
         is_interrupted: Callable[[], bool],
     ) -> None:
         self._limits, self._recorder, self._monitor, self._pump = settings.limits, recorder, monitor, pump
-        self._state, self._is_interrupted = recorder.state, is_interrupted
+        self._state, self._snapshots, self._is_interrupted = recorder.state, snapshots, is_interrupted
         self._tried: tuple[float, bool] | None = None
 
     def turn(self, now_s: float) -> None:
@@ -54,7 +56,7 @@ class LowGuard:
         self._monitor.read()
         if stop and (change := self._monitor.settings_change) and change.forbids_low_guard:
             return
-        command_id, snapshot = self._recorder.new_id(), _what_it_needs(self._monitor.snapshot())
+        command_id, snapshot = self._recorder.new_id(), _what_it_needs(self._snapshots.take())
         _, approval = guard.approve_basal(command_id, stop, snapshot, self._limits)
         if approval is None or self._is_interrupted():
             return

@@ -1,4 +1,4 @@
-"""Reads the clock and the devices into the recorder, and takes snapshots for the gate."""
+"""Reads the clock and the devices into the recorder."""
 
 import logging
 import math
@@ -6,16 +6,10 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from bolusd.daemon.daily import utc_offset_s
-from bolusd.daemon.dosing.method import MealSoFar, Situation
-from bolusd.daemon.dosing.situation import READINGS_S, between
+from bolusd.daemon.dosing.situation import between
 from bolusd.daemon.loop.controller.basal import Basal
 from bolusd.daemon.loop.controller.reservoir import compare_reservoir, renew_mark
 from bolusd.daemon.loop.journal.entries import CgmRead, ClockStepped, PumpRead
-from bolusd.daemon.loop.state.case import Case
-from bolusd.daemon.loop.state.insulin import insulin_given
-from bolusd.daemon.loop.state.intake import Intake
-from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.loop.state.recorder import Recorder
 from bolusd.daemon.loop.state.state import LOOK_BACK_S, SAME_TIME_S
 from bolusd.daemon.settings import Settings
@@ -23,12 +17,10 @@ from bolusd.daemon.settings_change import SettingsChange
 from bolusd.drivers.clock import Clock
 from bolusd.drivers.device import Cgm, DeviceError, Pump
 from bolusd.safety.delivery import after_pump_read
-from bolusd.safety.gate import Rig, Snapshot
 from bolusd.safety.glucose import is_future
-from bolusd.safety.limits import GUARD_SPAN_S, PUMP_CLOCK_ERROR_S
+from bolusd.safety.limits import PUMP_CLOCK_ERROR_S
 from bolusd.safety.pump import pump_refusals
-from bolusd.safety.reasons import Reason
-from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, Meal, PumpBolus, PumpState, Reading
+from bolusd.safety.records import HOUR_S, MINUTE_S, BasalRate, PumpBolus, PumpState, Reading
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +30,7 @@ BUSY_POLL_S = 10.0
 LONGEST_BOLUS_S = 20 * MINUTE_S
 BACKFILL_S = 3 * HOUR_S
 MOST_HELD_READINGS = 3  # more at once are a gap filled in
-FUTURE_SPAN_S, FUTURE_TO_HOLD = 30 * MINUTE_S, 3
 CLOCK_STEP_S = 20.0
-CLOCK_HOLD_S = 5 * MINUTE_S
 EARLIEST_REAL_TIME_S = 1_420_070_400.0  # 2015: a Pi with no clock of its own starts in 1970
 
 
@@ -81,13 +71,12 @@ class Monitor:
         self._state = recorder.state
         self._offset_s = clock.now_s() - clock.monotonic_s()
         self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump", max(pump.rest_s / 3, MINUTE_S))
-        self._rest_end_s = -math.inf  # until when we choose not to read the pump
+        self.rest_end_s = -math.inf  # until when we choose not to read the pump
         self._busy_since_s = math.inf  # monotonic
         self.pump_state: PumpState | None = None
         # Only the real daemon watches its settings file, so a simulation reads none.
         self.look_at_settings: Callable[[], SettingsChange | None] = lambda: None
         self.settings_change: SettingsChange | None = None
-        self._intake: tuple[object, Intake] | None = None
         # A clock that starts behind the journal has stepped back. Assuming no time passed keeps all insulin.
         last = recorder.journal.last_row()
         if last and clock.now_s() < last.time_s - CLOCK_STEP_S:
@@ -122,92 +111,10 @@ class Monitor:
                 poll.failed(error, self._clock.monotonic_s())
         self.settings_change = self.look_at_settings()
 
-    def settings_warnings(self) -> tuple[Reason, ...]:
-        """For a decision, of a change that does not hold dosing. One that does is among the refusals."""
-        change = self.settings_change
-        return (Hold.SETTINGS_CHANGED.reason(change.message),) if change and not change.holds_dosing else ()
-
     def read_pump_soon(self) -> None:
         self.pump_poll.due_s = self._clock.monotonic_s()
 
-    def intake(self) -> Intake:
-        state = self._state
-        given = insulin_given(state, self.pump_state, self._clock.now_s())
-        # Comparing is far cheaper than sharing the boluses out among the meals again.
-        inputs = (given, list(state.meals.accounts.values()), list(state.logged.values()))
-        if self._intake is None or self._intake[0] != inputs:
-            self._intake = inputs, Intake.of(state, given)
-        return self._intake[1]
-
-    def snapshot(self, meal_key: str | None = None, confirming: Case | None = None) -> Snapshot:
-        """The meal and the proposal in question are not held against themselves."""
-        now_s, state = self._clock.now_s(), self._state
-        acting_s = now_s - self._settings.limits.insulin_duration_h * HOUR_S
-        intake, basal, pump = self.intake(), self._basal(), self.pump_state
-        if pump:  # its records are among the boluses already, and the journal need not hold them twice
-            zeroes = tuple(t for t in pump.temp_basals if not t.amount and t.end_s > now_s - GUARD_SPAN_S)
-            pump = replace(pump, boluses=(), temp_basals=zeroes, scheduled_basal=())
-        rig = Rig(
-            pump,
-            tuple(attempt.delivery for attempt in state.attempts.values()),
-            state.reservoir.unexplained_mu,
-            self._holds(now_s, basal.is_unknowable(acting_s)),
-            tuple(stop for stop in state.stops.values() if stop.end_s > now_s - GUARD_SPAN_S),
-            state.last_follow_up_s(but=confirming),
-            state.meals.declined_s,
-            meal_is_short=bool(intake.short(now_s)),
-        )
-        return Snapshot(
-            now_s,
-            between(state.readings, now_s - READINGS_S, float("inf")),
-            intake.boluses,
-            basal.extra(acting_s, now_s),
-            tuple(intake.dosed_meals(now_s, meal_key)) if meal_key else (),
-            rig,
-            intake.meters,
-            intake.retracted,
-        )
-
-    def glance(self) -> Snapshot:
-        """For looking, never for acting: a pump that is being left to rest passes for one just read."""
-        snapshot = self.snapshot()
-        if (rig := snapshot.rig) is None or rig.pump is None:
-            return snapshot
-        time_s = max(rig.pump.time_s, min(snapshot.now_s, self._rest_end_s - WATCHFUL_POLL_S))
-        return replace(snapshot, rig=replace(rig, pump=replace(rig.pump, time_s=time_s)))
-
-    def situation(self, meal_key: str | None = None) -> Situation:
-        """Of one meal, or of the time between meals."""
-        snapshot, basal, intake = self.snapshot(meal_key), self._basal(), self.intake()
-        account, (eaten, unsure) = intake.account(meal_key), intake.food(but_key=meal_key)
-        return Situation(
-            snapshot,
-            account.meal.food if account else Meal(snapshot.now_s, None),
-            eaten,
-            basal.ran if basal.schedule else (),
-            utc_offset_s(snapshot.now_s, self._settings.zone),
-            so_far=account.so_far if account else MealSoFar(),
-            unsure=unsure,
-        )
-
-    def _holds(self, now_s: float, basal_is_unknowable: bool) -> tuple[Reason, ...]:
-        state, change = self._state, self.settings_change
-        just_stepped = state.stepped_s is not None and now_s - state.stepped_s < CLOCK_HOLD_S
-        future = sum(0 <= now_s - came_s < FUTURE_SPAN_S for came_s in state.set_aside.values())
-        findings = (
-            (state.paused_by is not None, Hold.PAUSED, state.paused_by),
-            (now_s < EARLIEST_REAL_TIME_S, Hold.CLOCK_UNSET, None),
-            (just_stepped, Hold.CLOCK_STEPPED, None),
-            (self._recorder.fault, Hold.JOURNAL_FAILING, self._recorder.fault),
-            (self.cgm_poll.fault, Hold.CGM_UNREACHABLE, self.cgm_poll.fault),
-            (future >= FUTURE_TO_HOLD, Hold.FUTURE_READINGS, None),
-            (self.pump_poll.fault, Hold.PUMP_UNREACHABLE, self.pump_poll.fault),
-            (basal_is_unknowable, Hold.BASAL_UNKNOWN, None),
-            (change and change.holds_dosing, Hold.SETTINGS_CHANGED, change and change.message),
-        )
-        return tuple(hold.reason(detail) for found, hold, detail in findings if found)
-
-    def _basal(self) -> Basal:
+    def basal(self) -> Basal:
         now_s = self._clock.now_s()
         return Basal.of(self._settings, self.pump_state, now_s - LOOK_BACK_S, now_s)
 
@@ -245,11 +152,11 @@ class Monitor:
 
     def _read_pump(self) -> float:
         """Returns the seconds until the next read."""
-        self._rest_end_s = min(self._rest_end_s, self._clock.now_s())
+        self.rest_end_s = min(self.rest_end_s, self._clock.now_s())
         pump = self._pump.read(self._clock.now_s() - LOOK_BACK_S)
         self._discard_if_stepped()
         self.pump_state = pump
-        basal = self._basal()
+        basal = self.basal()
         news = PumpRead(pump.pump_id, self._changed_records(pump), self._new_basal(basal, pump))
         if news.boluses or news.basal:
             self._recorder.hold(news)
@@ -262,7 +169,7 @@ class Monitor:
         if news.boluses:
             self._recorder.flush()
         wait_s = self._pump_wait_s(pump)
-        self._rest_end_s = self._clock.now_s() + wait_s
+        self.rest_end_s = self._clock.now_s() + wait_s
         return wait_s
 
     def _pump_wait_s(self, pump: PumpState) -> float:

@@ -11,8 +11,8 @@ from bolusd.daemon.loop.controller.alarms import URGENT, snooze_end_s
 from bolusd.daemon.loop.controller.between_meals import can_follow_up
 from bolusd.daemon.loop.controller.controller import Controller
 from bolusd.daemon.loop.controller.meal_views import Json, case_json, logged_json, meal_json
-from bolusd.daemon.loop.controller.monitor import CLOCK_HOLD_S
 from bolusd.daemon.loop.controller.power_views import follow_up_json, low_guard_json
+from bolusd.daemon.loop.controller.snapshots import CLOCK_HOLD_S
 from bolusd.daemon.loop.journal.entries import VERSION, Alarm, Source, Status
 from bolusd.daemon.loop.state.account import Account
 from bolusd.daemon.loop.state.case import Case
@@ -80,7 +80,7 @@ class View:
         state, model, own = controller.state, controller.model, controller.desk.function
         return cls(
             controller.settings,
-            controller.monitor.glance(),
+            controller.snapshots.glance(),
             {
                 "name": controller.settings.method or (model.name if model else "calculator"),
                 "checksum": model.checksum if model else None,
@@ -89,7 +89,7 @@ class View:
             state.paused_by is not None,
             state.alarms,
             tuple(replace(case) for case in state.cases.values()),
-            controller.monitor.intake(),
+            controller.snapshots.intake(),
             controller.live_forecast.now(controller.clock.now_s()),
             controller.live_forecast.made_s,
             can_follow_up(controller.settings, model),

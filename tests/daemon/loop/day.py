@@ -62,4 +62,4 @@ class Day:
 
     @property
     def eaten_g(self):
-        return [meal.carbs_g for meal in self.rig.controller.monitor.intake().food()[0]]
+        return [meal.carbs_g for meal in self.rig.controller.snapshots.intake().food()[0]]

@@ -99,7 +99,7 @@ class Rig:
         return {alarm["code"] for alarm in self.status()["alarms"]}
 
     def eaten_g(self):
-        return [meal.carbs_g for meal in self.controller.monitor.intake().food()[0]]
+        return [meal.carbs_g for meal in self.controller.snapshots.intake().food()[0]]
 
     def commanded_u(self):
         return [bolus.programmed_mu / 1000 for bolus in self.pump.boluses() if bolus.source.name == "REMOTE"]

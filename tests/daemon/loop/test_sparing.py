@@ -66,7 +66,11 @@ def test_a_keypad_bolus_during_the_rest_is_seen_before_a_decision_and_before_a_c
 def test_only_looking_takes_a_resting_pump_for_fresh(rig):
     rig.wait(10)
     monitor = rig.controller.monitor
-    assert monitor.snapshot().rig.pump.time_s == monitor.pump_state.time_s < rig.clock.now_s() - 9 * 60
+    assert (
+        rig.controller.snapshots.take().rig.pump.time_s
+        == monitor.pump_state.time_s
+        < rig.clock.now_s() - 9 * 60
+    )
     view = View.of(rig.controller)
     assert view.status(rig.clock.now_s())["ready"]
     assert not view.status(rig.clock.now_s() + 6 * 60)["ready"]  # the loop has hung

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 
-from bolusd.daemon.loop.controller import monitor
+from bolusd.daemon.loop.controller import snapshots
 from bolusd.daemon.loop.controller.desk import Desk
 from bolusd.daemon.loop.journal.entries import Attempt
 from bolusd.daemon.loop.journal.store import Journal
@@ -59,8 +59,8 @@ def skip_the_low_glucose_rule(patch):
 
 
 def forget_other_boluses(patch):
-    given = monitor.insulin_given
-    patch(monitor, "insulin_given", lambda state, *rest: given(replace(state, records={}), *rest))
+    given = snapshots.insulin_given
+    patch(snapshots, "insulin_given", lambda state, *rest: given(replace(state, records={}), *rest))
 
 
 def refuse_everything(patch):
