@@ -94,7 +94,7 @@ def errors(meals: Sequence[AdvisedMeal], unit: str) -> page.Html:
         rmse = [rms(checks[checks[:, 0] == minute, column]) * per_mg_dl(unit) for minute in minutes]
         axes.plot(minutes, rmse, "o-", color=colour, label=label, markersize=4)
     axes.set(xlabel="Minutes after the meal", ylabel=f"Error, {unit}", ylim=(0, None), xticks=minutes[1::2])
-    axes.legend(loc="lower right", frameon=False)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)  # above, as the lines can be anywhere
     return page.figure(figure, "The root-mean-square error of the forecast at the dose given.")
 
 
