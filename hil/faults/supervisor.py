@@ -97,7 +97,7 @@ def _blocks(status: Json) -> dict[str, str]:
 
 
 def _check_patience(bench: Bench, causes: dict[str, str], since_s: dict[str, float]) -> float:
-    """Returns the minutes for which the oldest cause has stood."""
+    """Returns the minutes for which the newest cause has stood, so that a long wait hides no new advice."""
     now_s = bench.clock.now_s()
     for code in since_s.keys() - causes.keys():
         del since_s[code]
@@ -105,7 +105,7 @@ def _check_patience(bench: Bench, causes: dict[str, str], since_s: dict[str, flo
         waited_min = (now_s - since_s.setdefault(code, now_s)) / 60
         if waited_min > LONG_PATIENCE_MIN.get(code, PATIENCE_MIN):
             raise Broken(f"invariant 5: still no dose after {waited_min:.0f} min of doing as told: {message}")
-    return (now_s - min(since_s.values(), default=now_s)) / 60
+    return (now_s - max(since_s.values(), default=now_s)) / 60
 
 
 def _attend_to_pump(bench: Bench, advice: str) -> None:
