@@ -81,6 +81,9 @@ class Account:
     revised_s: float = 0.0
     had_when_shrunk_u: float | None = None
     is_misdated: bool = False  # by a step of the clock
+    # An announcement that was taken for this meal may really have been other food, of its own time and size.
+    joined_s: float = -math.inf
+    earlier_g: tuple[float | None, ...] = ()
     # Filled in by `with_insulin`.
     had: tuple[Dose, ...] = ()
     dosed_s: float | None = None  # of our last command for it, or else of its first bolus but a follow-up
@@ -96,7 +99,7 @@ class Account:
 
     @property
     def is_fully_dosed(self) -> bool:
-        return self.has_its_need and not (self.is_unsettled or self.declined_u)
+        return self.dosed_s is not None and self.has_its_need and not (self.is_unsettled or self.declined_u)
 
     @property
     def is_repeat(self) -> bool:
@@ -226,7 +229,13 @@ def _joined(account: Account, new: MealRecord) -> tuple[Change, MealRecord] | No
 
 def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[Account, str] | None:
     for account in accounts:
-        if account.is_fully_dosed or account.is_repeat or not _is_near(account.meal.time_s, food, now_s):
+        began_s = account.meal.time_s
+        was_just_joined = now_s - account.joined_s <= LIKE_MEAL_S and now_s - began_s <= OLDEST_MEAL_S
+        if (
+            account.is_fully_dosed
+            or account.is_repeat
+            or not (was_just_joined or _is_near(began_s, food, now_s))
+        ):
             continue
         if part := _like_part(account.meal, food.carbs_g):
             return account, part
@@ -319,6 +328,8 @@ def after_change(account: Account, change: Change, meal: MealRecord, now_s: floa
     account = replace(account, meal=meal)
     if change is Change.REST:  # only a person's own asking undoes a lowered dose
         return replace(account, declined_u=0.0)
+    if change in (Change.SAME_FOOD, Change.FURTHER_PART):
+        return replace(account, joined_s=now_s, earlier_g=(*account.earlier_g, old.carbs_g))
     if change is not Change.REVISED:
         return account
     is_smaller = meal.carbs_g != old.carbs_g and (meal.carbs_g or 0) < (old.carbs_g or UNCOUNTED_MEAL_G)

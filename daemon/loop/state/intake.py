@@ -65,12 +65,13 @@ class Intake:
             meal = account.meal
             if now_s - meal.time_s > OLDEST_MEAL_S + 2 * LIKE_MEAL_S:
                 break
-            was_dosed = account.is_food or account.plan or meal.is_not_eaten
+            was_dosed = account.is_food or account.plan or account.is_fully_dosed or meal.is_not_eaten
             if account is not own and account.dosed_s is not None and was_dosed:
-                dosed_s = max(meal.time_s, account.had[0].time_s)
                 sizes = (plan.meal.carbs_g for plan in (account.plan, account.shrunk_from) if plan)
-                for carbs_g in dict.fromkeys((meal.carbs_g, *meal.parts.values(), *sizes)):
-                    yield Meal(dosed_s, carbs_g)
+                for carbs_g in dict.fromkeys(
+                    (meal.carbs_g, *meal.parts.values(), *account.earlier_g, *sizes)
+                ):
+                    yield Meal(max(meal.time_s, account.dosed_s, account.joined_s), carbs_g)
         for item in self.given:
             is_unknown = not (item.meal_key or item.is_follow_up or (own and item.dose in own.had))
             if is_unknown and now_s - item.dose.time_s < UNKNOWN_MEAL_S:

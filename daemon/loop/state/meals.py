@@ -63,7 +63,11 @@ class Meals:
                 other_times_s=tuple(map(moved, old.other_times_s)),
             )
             self.accounts[key] = replace(
-                account, meal=meal, revised_s=moved(account.revised_s), is_misdated=True
+                account,
+                meal=meal,
+                revised_s=moved(account.revised_s),
+                joined_s=moved(account.joined_s),
+                is_misdated=True,
             )
 
     def _step(self, case: Case, rule: Callable[[Account, Case], Account]) -> None:

@@ -294,6 +294,70 @@ def test_a_like_meal_within_two_hours_of_a_dosed_one_waits_and_names_revise(minu
     assert (like["status"], "revise" in str(like["reasons"])) == (status, status == "proposed")
 
 
+@pytest.mark.parametrize(("minutes", "status"), [(115, "proposed"), (120, "sent")])
+def test_the_two_hours_of_a_like_meal_run_from_the_last_dose_of_the_first(minutes, status):
+    day = Day("auto")
+    blocked(day)
+    day.wait(80)
+    assert day.dose("revise a")["status"] == "sent"
+    day.wait(minutes)
+    assert day.run("meal 60")["status"] == status
+
+
+@pytest.mark.parametrize(
+    ("again_min", "then_min", "is_same"), [(80, 120, True), (80, 125, False), (120, 120, True)]
+)
+def test_the_two_hours_of_the_same_food_run_from_its_last_announcement(again_min, then_min, is_same):
+    """The second announcement may have been new food, and its own blockage must not earn it a second dose."""
+    day = Day("auto")
+    refused(day)
+    day.wait(again_min)
+    day.pump.reachable = True
+    day.pump.block(2)
+    assert "same_food" in codes(day.dose("meal 60 --id b"))
+    day.pump.clear()
+    day.wait(then_min)
+    third = day.run("meal 60 --id c")
+    assert ("same_food" in codes(third), third["had_u"]) == (is_same, 2 * is_same)
+
+
+def test_the_two_hours_of_a_like_meal_run_from_a_further_part_that_needed_no_dose():
+    day = Day("auto")
+    day.run("meal 20")
+    day.wait(20)
+    day.pump.keypad(6)
+    assert {"further_part", "zero_dose"} <= codes(day.run("meal 60"))
+    day.wait(110)
+    like = day.run("meal 60")
+    assert (like["status"], "like_meal" in codes(like)) == ("proposed", True)
+
+
+def test_a_meal_too_old_for_a_dose_takes_in_no_more_announcements():
+    day = Day()
+    for minutes in (110, 110, 25):
+        day.run("meal 60")
+        day.wait(minutes)
+    assert (day.run("meal 60")["status"], len(day.meals)) == ("proposed", 2)
+
+
+def test_a_meal_is_like_each_size_that_was_taken_for_it():
+    day = Day("auto")
+    refused(day, "meal 50 --id a")
+    day.pump.reachable = True
+    assert day.dose("meal 40 --id b")["dose_u"] == 4
+    day.wait(60)
+    assert "like_meal" in codes(day.run("meal 60"))
+
+
+def test_a_meal_that_was_dosed_late_at_the_keypad_is_still_like_the_next():
+    day = Day("auto")
+    day.run(f"cancel {day.run('meal 60 --ago 15')['id']}")
+    day.wait(25)
+    day.pump.keypad(6)
+    day.wait(65)
+    assert "like_meal" in codes(day.run("meal 60"))
+
+
 def test_a_displaced_offer_is_made_again_and_nothing_unasked_displaces_a_proposal():
     day = Day()
     blocked(day)

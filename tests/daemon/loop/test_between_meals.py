@@ -80,6 +80,17 @@ def test_a_meal_that_a_follow_up_holds_up_is_short_and_is_like_no_follow_up():
     assert "like_meal" not in codes(day.offer)
 
 
+def test_a_meal_that_only_a_follow_up_covered_is_the_same_food_when_announced_again():
+    day = high()
+    day.wait(5)
+    day.run("meal 5")
+    day.wait(60, by=-10)
+    day.wait(20)
+    assert day.meals[0][2:] == (2.4, "dosed")
+    again = day.run("meal 5")
+    assert ("same_food" in codes(again), len(day.meals)) == (True, 1)
+
+
 @pytest.mark.parametrize("cause", ["pause", "log --meter 180", "cancelled", "lowered", "retracted"])
 def test_what_a_person_does_holds_follow_ups(cause):
     day = Day("confirm", BOTH, mg_dl=280, model=trained("response"))
