@@ -20,6 +20,8 @@ from bolusd.daemon.plain import from_plain
 
 MAX_REQUEST_BYTES = 8192
 SPEAK_WITHIN_S = 5.0
+# It talks to services on the internet, so it must not be able to dose or to silence an alarm.
+NOTIFIER_USER, NOTIFIER_COMMANDS = "bolusd-notify", ("status", "notifier")
 
 Answer = Callable[[Request], dict[str, Any]]
 
@@ -50,6 +52,8 @@ class _Handler(socketserver.StreamRequestHandler):
             request = from_plain(Request, json.loads(line))
             # The kernel vouches for the user; a name given by the client is only added to it.
             user = _peer_user(self.connection)
+            if user == NOTIFIER_USER and request.command not in NOTIFIER_COMMANDS:
+                raise Failure(f"the user {user} may only read the status")
             return replace(request, by=f"{request.by} via {user}" if request.by else user)
         except (ValueError, RecursionError) as error:
             raise BadInput(str(error)) from None
