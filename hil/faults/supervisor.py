@@ -123,10 +123,13 @@ def _attend_to_pump(bench: Bench, advice: str) -> None:
 def _settle(bench: Bench, advice: str) -> None:
     if bench.pump.status().bolusing:
         return
-    if "The last bolus" in advice:
+    if named := re.search(r"The last bolus of ([0-9.]+) U", advice):
         # The screen shows nothing for a meal whose command never left, or never arrived.
         last = next(reversed(bench.judge.commands), None)
-        number = last.bolus if last and last.decision_id == bench.unsettled_decision_id() else None
+        is_meant = last and last.dose_mu == round(float(named[1]) * 1000)
+        number = (
+            last.bolus if last and is_meant and last.decision_id == bench.unsettled_decision_id() else None
+        )
         bench.settle(0 if number is None else bench.pump.boluses(number)[0].delivered_mu / 1000)
     elif drop := re.search(r"fell by ([0-9.]+) U", advice):
         bench.settle(min(float(drop[1]), 100))
