@@ -193,6 +193,7 @@ class Monitor:
                 self._recorder.note(replace(attempt, delivery=delivery))
 
     def _changed_records(self, pump: PumpState) -> tuple[PumpBolus, ...]:
+        """A bolus that suddenly looks older keeps its time, as history may lack a change of the pump's clock."""
         changed = []
         for record in pump.boluses:
             key = (pump.pump_id, record.key)
@@ -200,7 +201,7 @@ class Monitor:
             if known is None:
                 changed.append(record)
             elif self.clock_is_trusted and (
-                key in self._state.misdated or abs(record.time_s - known.time_s) > 2 * MINUTE_S
+                key in self._state.misdated or record.time_s - known.time_s > 2 * MINUTE_S
             ):
                 changed.append(replace(record, delivered_mu=max(record.delivered_mu, known.delivered_mu)))
             elif record.delivered_mu > known.delivered_mu:

@@ -84,3 +84,17 @@ def test_a_late_record_of_an_earlier_dose_cannot_hide_an_unsettled_one_from_a_re
     rig.wait(30 * 60, step_min=180)
     rig.restart()
     assert "unsettled_delivery" in codes(rig.meal(50))
+
+
+def test_a_bolus_does_not_age_when_the_pumps_clock_goes_forward_unrecorded(tmp_path):
+    rig = Rig(tmp_path)
+    rig.wait(35)
+    rig.confirm(rig.meal(80))
+    rig.wait(20)
+    rig.pump.shift_clock(-3 * 3600)
+    rig.wait(20)
+    before_u = rig.status()["iob_u"]
+    rig.radio.arm("frozen-history")
+    rig.pump.shift_clock(3 * 3600)
+    assert rig.meal(20, "snack")["iob_u"] == pytest.approx(before_u, abs=0.05)
+    assert before_u > 6
