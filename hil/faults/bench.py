@@ -1,5 +1,6 @@
 """What a person in a scenario can ask of the daemon. The judge is told of each request, and of its truth."""
 
+import math
 from abc import abstractmethod
 from collections import Counter
 from dataclasses import replace
@@ -87,7 +88,8 @@ class Bench(World):
         self._ids.add(meal_id)
         ask = Ask(meal, meal_id, id_was_spent=meal_id in meals.spent_ids)
         decision = self._decide("meal", ask, carbs_g=carbs_g, **flags)
-        meal.is_dated |= decision["status"] != "error"
+        if decision["status"] != "error":
+            meal.is_dated, meal.unanswered_since_s = True, math.inf
         return decision
 
     @step

@@ -23,6 +23,7 @@ class Meal:
     is_dated: bool = False
     mentioned_s: float = -math.inf
     is_only_logged: bool = False
+    unanswered_since_s: float = math.inf  # since it was logged, while no announcement of it has had an answer
     is_in_parts: bool = False  # and then a proposal may have been for one part alone
     pen_doses: list[Span] = field(default_factory=list)
     keypad_boluses: list[int] = field(default_factory=list)  # by their numbers in the pump's record
@@ -65,7 +66,9 @@ class Meals:
         may_be_too_old = now_s - min(meal.times_s, default=now_s) > OLDEST_S - SLACK_S
         if may_be_too_old or not meal.is_dated:
             meal.times_s.append(began_s)
-        if may_be_too_old and meal_id not in self.spent_ids:
+        # Logged food is the same food for 2 h, and an announcement that was lost in a crash cannot prolong that.
+        may_be_unknown = now_s - meal.unanswered_since_s > 2 * 3600
+        if (may_be_too_old or may_be_unknown) and meal_id not in self.spent_ids:
             meal.pen_doses, meal.keypad_boluses = [], []
         for other in self._all[-10:]:
             if other is not meal and now_s - other.mentioned_s < SLACK_S:
@@ -78,7 +81,7 @@ class Meals:
     def logged(self, name: str, grams: float, began_s: float, now_s: float) -> Meal:
         """Food that was logged, which is part of the meal `name` if there is one."""
         if (meal := self.by_id.get(name)) is None:
-            self._all.append(meal := Meal(name, is_only_logged=True))
+            self._all.append(meal := Meal(name, is_only_logged=True, unanswered_since_s=now_s))
             self.by_id[name] = meal
         if not meal.is_dated:
             meal.times_s.append(began_s)
