@@ -98,3 +98,18 @@ def test_a_bolus_does_not_age_when_the_pumps_clock_goes_forward_unrecorded(tmp_p
     rig.pump.shift_clock(3 * 3600)
     assert rig.meal(20, "snack")["iob_u"] == pytest.approx(before_u, abs=0.05)
     assert before_u > 6
+
+
+@pytest.mark.parametrize(("alarm", "status"), [(None, "not_delivered"), ("occlusion", "uncertain")])
+def test_after_an_alarm_only_a_record_or_a_person_settles_a_bolus(tmp_path, monkeypatch, alarm, status):
+    """A blockage can stop a bolus at too little for the reservoir to show."""
+    rig = Rig(tmp_path)
+    rig.wait(35)
+    rig.radio.arm("lost-bolus-packet")
+    assert rig.confirm(rig.meal())["status"] == "uncertain"
+    (case,), read = rig.controller.state.cases.values(), rig.driver.read
+    with monkeypatch.context() as patch:
+        patch.setattr(rig.driver, "read", lambda since_s: replace(read(since_s), alarm=alarm))
+        rig.wait(3)
+    rig.wait(20)
+    assert case.status == status
