@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/.plain
 	$(BIN)/bolusd-hil demo
 
+# More workers than a small machine has cores, as half of the time goes on waiting for real daemons and browsers.
 test: .venv/.test
-	$(BIN)/pytest -n auto --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 4 --dist loadfile $(PYTEST_FLAGS)
 	$(BIN)/pytest -q tests/safety --cov=safety --cov-branch --cov-fail-under=100 --cov-report=term-missing:skip-covered
 
 lint: .venv/.lint
