@@ -229,17 +229,21 @@ def _joined(account: Account, new: MealRecord) -> tuple[Change, MealRecord] | No
 
 def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[Account, str] | None:
     for account in accounts:
-        began_s = account.meal.time_s
-        was_just_joined = now_s - account.joined_s <= LIKE_MEAL_S and now_s - began_s <= OLDEST_MEAL_S
-        if (
-            account.is_fully_dosed
-            or account.is_repeat
-            or not (was_just_joined or _is_near(began_s, food, now_s))
-        ):
+        is_recent = _is_near(account.meal.time_s, food, now_s) or _was_lately_joined(account, food, now_s)
+        if account.is_fully_dosed or account.is_repeat or not is_recent:
             continue
         if part := _like_part(account.meal, food.carbs_g):
             return account, part
     return None
+
+
+def _was_lately_joined(account: Account, food: Meal, now_s: float) -> bool:
+    """Only where the meal would then be no larger than this food, so that a snack never gets a dinner's dose."""
+    meal = account.meal
+    takes_these_grams = len(meal.parts) == 1 and food.carbs_g is not None
+    return (
+        takes_these_grams and now_s - account.joined_s <= LIKE_MEAL_S and now_s - meal.time_s <= OLDEST_MEAL_S
+    )
 
 
 def _like_part(meal: MealRecord, carbs_g: float | None) -> str | None:

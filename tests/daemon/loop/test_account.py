@@ -332,6 +332,19 @@ def test_the_two_hours_of_a_like_meal_run_from_a_further_part_that_needed_no_dos
     assert (like["status"], "like_meal" in codes(like)) == ("proposed", True)
 
 
+@pytest.mark.parametrize("snack", ["meal 40", "meal"])
+def test_after_two_hours_a_snack_is_not_taken_for_a_larger_meal_that_got_nothing(snack):
+    day = Day()
+    refused(day, "meal 80 --id a")
+    day.wait(10)
+    assert "further_part" in codes(day.run("meal 40"))
+    day.wait(115)
+    day.pump.reachable = True
+    decision = day.run(snack)
+    assert "same_food" not in codes(decision)
+    assert decision["dose_u"] <= 4.1
+
+
 def test_a_meal_too_old_for_a_dose_takes_in_no_more_announcements():
     day = Day()
     for minutes in (110, 110, 25):
