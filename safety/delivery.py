@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from bolusd.safety.limits import PUMP_CLOCK_ERROR_S
+from bolusd.safety.pump import RESERVOIR_SLACK_MU
 from bolusd.safety.records import MINUTE_S, PumpBolus, PumpState
 
 # Outlasts the approval, the clock error allowed and the slowest record. Some pumps date a bolus at its end.
@@ -51,6 +52,7 @@ class Delivery:
     delivered_mu: int | None = None
     record_key: str | None = None
     is_follow_up: bool = False
+    saw_alarm: bool = False  # on the pump, while it was unsettled
 
     @property
     def counted_mu(self) -> int:
@@ -83,11 +85,16 @@ def after_pump_read(delivery: Delivery, pump: PumpState, reservoir_agrees: bool)
         # A record that comes after a settlement can only raise the amount.
         delivered_mu = max(record.delivered_mu, delivery.delivered_mu or 0)
         return replace(delivery, stage=Stage.SETTLED, delivered_mu=delivered_mu, record_key=record.key)
-    if delivery.stage is Stage.SETTLED or pump.time_s - delivery.time_s < delivery.record_wait_s:
+    if delivery.stage is Stage.SETTLED:
+        return delivery
+    delivery = replace(delivery, saw_alarm=delivery.saw_alarm or pump.alarm is not None)
+    if pump.time_s - delivery.time_s < delivery.record_wait_s:
         return delivery
     clocks_agree = abs(pump.clock_error_s) <= PUMP_CLOCK_ERROR_S
+    # The reservoir's level cannot show a tiny dose, or the start of one that an alarm stopped.
+    would_show = delivery.programmed_mu > 2 * RESERVOIR_SLACK_MU and not delivery.saw_alarm
     # A pump that said yes and then shows nothing contradicts itself: a person must look.
-    if believed and reservoir_agrees and clocks_agree and delivery.reply is not Reply.ACCEPTED:
+    if believed and reservoir_agrees and would_show and clocks_agree and delivery.reply is not Reply.ACCEPTED:
         return replace(delivery, stage=Stage.SETTLED, delivered_mu=0)
     return replace(delivery, stage=Stage.UNCERTAIN)
 

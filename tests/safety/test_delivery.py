@@ -77,6 +77,19 @@ def test_proof_of_no_dose_needs_time_the_reservoir_and_the_clock():
     assert read(UNCERTAIN, 8, reservoir_agrees=False) == read(UNCERTAIN, 8, clock_error_s=-91) == UNCERTAIN
 
 
+@pytest.mark.parametrize(("dose_mu", "stage"), [(500, Stage.UNCERTAIN), (501, Stage.SETTLED)])
+def test_the_reservoir_cannot_show_that_a_tiny_dose_was_not_given(dose_mu, stage):
+    assert read(replace(UNCERTAIN, programmed_mu=dose_mu), 8).stage is stage
+
+
+def test_an_alarm_may_have_stopped_a_bolus_at_too_little_for_the_reservoir_to_show():
+    alarmed = read(UNCERTAIN, 1, alarm="occlusion")
+    assert read(alarmed, 20) == read(UNCERTAIN, 20, alarm="occlusion") == replace(UNCERTAIN, saw_alarm=True)
+    assert read(alarmed, 20, replace(RECORD, delivered_mu=300)).counted_mu == 300
+    by_hand = after_supervisor(UNCERTAIN, 0)
+    assert read(by_hand, 20, alarm="occlusion") == by_hand
+
+
 def test_an_accepted_dose_that_never_shows_is_left_to_a_person():
     uncertain = read(SENT, 8)
     assert (uncertain.stage, uncertain.counted_mu) == (Stage.UNCERTAIN, 5000)

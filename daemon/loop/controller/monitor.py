@@ -73,7 +73,6 @@ class Monitor:
         self.cgm_poll, self.pump_poll = Poll("CGM"), Poll("pump", max(pump.rest_s / 3, MINUTE_S))
         self.rest_end_s = -math.inf  # until when we choose not to read the pump
         self._busy_since_s = math.inf  # monotonic
-        self._alarmed_during: set[str] = set()  # the IDs of unsettled commands
         self.pump_state: PumpState | None = None
         # Only the real daemon watches its settings file, so a simulation reads none.
         self.look_at_settings: Callable[[], SettingsChange | None] = lambda: None
@@ -186,12 +185,9 @@ class Monitor:
         return min(WATCHFUL_POLL_S, rest_s) if is_troubled or pump.running_temp else rest_s
 
     def _settle(self, pump: PumpState, reservoir_agrees: bool) -> None:
-        # An alarm may have stopped a bolus at too little for the reservoir to show, so that proves nothing.
-        unsettled = {attempt.delivery.command_id for attempt in self._state.unsettled}
-        self._alarmed_during = unsettled if pump.alarm else unsettled & self._alarmed_during
         # Late records wait their turn: start-up looks for an unsettled delivery in the newest such entry.
         for attempt in self._state.unsettled or list(self._state.attempts.values()):
-            delivery = after_pump_read(attempt.delivery, pump, reservoir_agrees and not self._alarmed_during)
+            delivery = after_pump_read(attempt.delivery, pump, reservoir_agrees)
             if delivery != attempt.delivery:
                 log.info("delivery %s is %s", delivery.command_id, delivery.stage)
                 self._recorder.note(replace(attempt, delivery=delivery))

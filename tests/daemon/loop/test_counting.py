@@ -106,10 +106,11 @@ def test_after_an_alarm_only_a_record_or_a_person_settles_a_bolus(tmp_path, monk
     rig = Rig(tmp_path)
     rig.wait(35)
     rig.radio.arm("lost-bolus-packet")
-    assert rig.confirm(rig.meal())["status"] == "uncertain"
-    (case,), read = rig.controller.state.cases.values(), rig.driver.read
+    sent, read = rig.confirm(rig.meal()), rig.driver.read
+    assert sent["status"] == "uncertain"
     with monkeypatch.context() as patch:
         patch.setattr(rig.driver, "read", lambda since_s: replace(read(since_s), alarm=alarm))
         rig.wait(3)
+    rig.restart()
     rig.wait(20)
-    assert case.status == status
+    assert rig.controller.state.cases[sent["id"]].status == status
