@@ -91,7 +91,7 @@ def _meal_cells(entry: Entry, settings: Settings) -> Row | None:
         case entries.Closed(reason=reason):
             about = {"by": entry.by, "id": entry.id, "code": reason.code, "detail": reason.message}
             return {"event": "closed", "status": entry.status, **about}
-        case entries.Attempt(delivery=delivery) if entry.detail == SEEN_ON_SCREEN:
+        case entries.Attempt(delivery=delivery) if entry.detail == SEEN_ON_SCREEN and not delivery.record_key:
             shown = f"The pump's screen showed {delivery.counted_mu / MU_PER_U:g} U."
             return {"event": "settled", "by": entry.by, "id": delivery.command_id, "detail": shown}
     return None

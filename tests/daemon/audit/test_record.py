@@ -17,6 +17,7 @@ from bolusd.daemon.loop.journal.entries import ClockStepped, Paused, Started
 from bolusd.daemon.loop.journal.store import Journal, Keeping
 from bolusd.drivers.device import BolusResult
 from bolusd.safety.delivery import Reply
+from bolusd.safety.records import PumpBolus
 from tests.daemon.dosing.examples import trained
 from tests.hil.lockstep.test_lines import START, Session, at
 
@@ -183,6 +184,22 @@ def test_follow_ups_and_what_a_person_settled_are_events(tmp_path):
     assert cells(tmp_path, "follow_up", "by")[0] == ("bolusd",)
     assert cells(tmp_path, "settled", "by", "detail") == [("lockstep", "The pump's screen showed 0 U.")]
     assert cells(tmp_path, "bolus", "status", "insulin_u")[-1] == ("not_delivered", "0")
+
+
+def test_a_record_that_comes_after_a_settlement_is_not_put_down_to_the_person(tmp_path):
+    session = Session(tmp_path)
+    pump = session.lockstep.pump
+    pump.bolus = lambda approval: BolusResult(Reply.UNKNOWN, "no answer")
+    session.send(time=at(5), glucose_mg_dl=140)
+    sent = session.send(run=["confirm", session.send(run=["meal", "60"])["output"]["id"]])["output"]
+    session.send(run=["settle", "--units", "0"])
+    now_s = datetime.fromisoformat(at(5)).timestamp()
+    pump.boluses.append(PumpBolus("late", now_s, round(sent["dose_u"] * 1000), 200, command_id=sent["id"]))
+    session.send(time=at(10), glucose_mg_dl=143)
+    session.lockstep.close()
+    assert export(tmp_path, tmp_path / "all") == 0
+    assert cells(tmp_path, "bolus", "insulin_u")[-1] == ("0.2",)
+    assert cells(tmp_path, "settled", "detail") == [("The pump's screen showed 0 U.",)]
 
 
 def test_the_reading_that_was_current_at_the_start_stands_for_the_first_minutes(morning, tmp_path):
