@@ -50,8 +50,11 @@ def calls_for_an_end(trace: Trace) -> bool:
 
 def running_stop(rig: Rig, now_s: float) -> TempBasal | None:
     """The pump's temporary rate, if it is one that the guard set and it has not run out."""
-    temp = rig.pump and rig.pump.running_temp
-    if not temp or temp.amount or temp.end_s <= now_s:
+    if not (rig.pump and (temp := rig.pump.running_temp)) or temp.amount or temp.end_s <= now_s:
+        return None
+    # A person who set the same rate just after us ends it at the same time, but leaves a record of their own.
+    began_s = temp.end_s - fixed.GUARD_STOP_S
+    if sum(abs(span.start_s - began_s) <= 2 * SAME_END_S for span in rig.pump.temp_basals) > 1:
         return None
     return temp if any(abs(stop.end_s - temp.end_s) <= SAME_END_S for stop in rig.stops) else None
 

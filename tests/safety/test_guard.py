@@ -116,6 +116,16 @@ def test_it_ends_only_its_own_stop(temp, is_ours):
     assert end(running_temp=temp) == ([] if is_ours else ["guard_leaves_alone"])
 
 
+@pytest.mark.parametrize(
+    ("other_start_s", "is_ours"),
+    [(ago(16, 1), True), (ago(16), False), (ago(4), False), (ago(3, 59), True)],
+)
+def test_the_same_rate_set_by_a_person_at_about_the_same_time_is_left_alone(other_start_s, is_ours):
+    spans = (TempBasal(ago(10), NOW, 0), TempBasal(other_start_s, NOW, 0))
+    refusals = codes(False, RISING, rig={"stops": (OURS,)}, running_temp=OURS, temp_basals=spans)
+    assert refusals == ([] if is_ours else ["guard_leaves_alone"])
+
+
 @pytest.mark.parametrize(("end_s", "expected"), [(NOW + 1, []), (NOW, ["guard_leaves_alone"])])
 def test_a_stop_that_has_run_out_is_not_ended(end_s, expected):
     stop = TempBasal(ago(30), end_s, 0)
