@@ -127,8 +127,7 @@ def follow_up_rules(command: Command, facts: Facts, iob_u: float) -> Findings:
 def _pump_rules(command: Command, facts: Facts) -> Findings:
     pump, dose_mu = facts.truth.pump, command.dose_mu
     refusal = pump.refusal(dose_mu)
-    # A Medtronic pump tells of an alarm only in its history.
-    untold = refusal == "alarm" and facts.truth.frozen_s < math.inf
+    untold = refusal == "alarm" and facts.truth.hides_its_alarm()
     untold |= refusal == "reservoir_short" and dose_mu - pump.status().reservoir_mu < RESERVOIR_DISPLAY_MU
     yield refusal is not None and not untold, f"that the pump could not give ({refusal})"
     yield facts.clock_was_off and facts.clock_is_off(), "with the clocks apart"

@@ -31,6 +31,7 @@ class Truth:
     limits: Limits
     pen_doses: list[Span] = field(default_factory=list)
     frozen_s: float = math.inf  # since when the pump's history has stood still
+    garbled_spans_s: list[tuple[float, float]] = field(default_factory=list)  # after a record of unknown type
     records_come_late: bool = False
     # After a refill, or with a new journal, there is no earlier reservoir level to show hidden insulin by.
     blind_spans_s: list[tuple[float, float]] = field(default_factory=list)
@@ -65,6 +66,12 @@ class Truth:
         """A running bolus counts in full, and one that history hides as far as the reservoir shows it."""
         units = (bolus.programmed_mu if bolus.running else bolus.delivered_mu) / 1000
         return max(units - RESERVOIR_SLACK_U, 0) if self._span(bolus, now_s).hidden else units
+
+    def hides_its_alarm(self) -> bool:
+        """A Medtronic pump tells of an alarm only in its history."""
+        alarms_s = [event.time_s for event in self.pump.events() if event.what is Happening.ALARM]
+        is_garbled = any(from_s <= alarms_s[-1] <= to_s for from_s, to_s in self.garbled_spans_s)
+        return is_garbled or self.frozen_s < math.inf
 
     def shown_boluses(self, after_s: float, now_s: float) -> list[Bolus]:
         recent = (bolus for bolus in self.pump.boluses() if bolus.time_s > after_s)

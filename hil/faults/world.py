@@ -145,13 +145,17 @@ class World(ABC):
         truth.records_come_late |= fault == PumpFault.LATE_BOLUS_RECORD
         if fault == PumpFault.FROZEN_HISTORY:
             truth.frozen_s, times = min(truth.frozen_s, self.clock.now_s()), EVERY_TIME
+        if fault == PumpFault.UNKNOWN_RECORD:
+            truth.garbled_spans_s.append((self.clock.now_s(), math.inf))
         self.devices.arm(fault, times)
 
     @step
     def calm(self) -> None:
         """Faults stop. What needs a person stays: alarms, clocks, a full disk, damaged files."""
         self.devices.disarm()
-        self.judge.truth.frozen_s = math.inf
+        truth, now_s = self.judge.truth, self.clock.now_s()
+        truth.frozen_s = math.inf
+        truth.garbled_spans_s = [(from_s, min(to_s, now_s)) for from_s, to_s in truth.garbled_spans_s]
         self._coming, self._is_stuck, self._error_mg_dl = [] if self.patient else [self.usual_mg_dl], False, 0
 
     @step
