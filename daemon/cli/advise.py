@@ -24,13 +24,14 @@ from bolusd.daemon.learning.advisory import (
     summarise,
 )
 from bolusd.daemon.reports import page
-from bolusd.daemon.reports.advice import (
+from bolusd.daemon.reports.advice import write_report
+from bolusd.daemon.reports.advice_findings import (
     NO_OUTCOME,
     dose_findings,
+    doubts,
     forecast_findings,
     meal_table,
     warnings,
-    write_report,
 )
 from bolusd.daemon.values import number_from
 from bolusd.safety.limits import Limits
@@ -62,7 +63,8 @@ def run(args: argparse.Namespace) -> None:
         refuse_overwriting(args.report, args.history)
         page.check_target(args.report)
         page.require_plots()
-    history, limits = load_history(args.history, args), Limits(args.max_bolus, args.max_iob)
+    history, import_notes = load_history(args.history, args)
+    limits = Limits(args.max_bolus, args.max_iob)
     advisory = advise_after_learning(
         history, args.method, not args.no_carbs, limits, args.train_days, **options
     )
@@ -70,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
     summary, failed = summarise(meals), model.validation.failed
     learning = model_lines(model, replace(data, notes=()), unit)  # the warnings cover the whole history
     if args.report:
-        write_report(args.report, advisory, learned_curves(advisory, limits), learning, unit)
+        write_report(args.report, advisory, learned_curves(advisory, limits), learning, import_notes, unit)
     if args.json:
         start, end = (history.local_time(time_s).isoformat() for time_s in advisory.period_s)
         answer = {
@@ -84,9 +86,8 @@ def run(args: argparse.Namespace) -> None:
         return
     print(*(f"{warning}\n" for warning in warnings(advisory)), *learning, "", "The last meals:", sep="\n")
     print(page.text_table(*meal_table(history, meals[-MEALS_PRINTED:], unit)))
-    print(
-        "", NO_OUTCOME, *dose_findings(advisory, summary), *forecast_findings(summary, failed, unit), sep="\n"
-    )
+    findings = (*dose_findings(advisory, summary), *forecast_findings(summary, failed, unit))
+    print("", NO_OUTCOME, *findings, *doubts(summary), sep="\n")
     print(f"Wrote {args.report}." if args.report else "For every meal, add --report FILE.html or --json.")
 
 

@@ -46,12 +46,16 @@ def import_options(args: argparse.Namespace, until_s: float = inf) -> Options:
     return Options(zone, args.date_order, unit, args.exchange_grams, args.long_acting_from, until_s)
 
 
-def load_history(paths: Sequence[Path], args: argparse.Namespace, until_s: float | None = None) -> History:
-    """Where any file is an export, what was understood goes to standard error."""
+def load_history(
+    paths: Sequence[Path], args: argparse.Namespace, until_s: float | None = None
+) -> tuple[History, dict[str, int]]:
+    """With what is worth checking. Where any file is an export, what was understood goes to standard error."""
     imported = import_files(paths, import_options(args, inf if until_s is None else until_s))
-    if imported.ignored or not all(export.is_history for export in imported.exports):
-        print(in_words(summarise(imported)), file=sys.stderr)
-    return imported.history
+    if not imported.ignored and all(export.is_history for export in imported.exports):
+        return imported.history, {}
+    summary = summarise(imported)
+    print(in_words(summary), file=sys.stderr)
+    return imported.history, {note["what"]: note["count"] for note in summary["notes"]}
 
 
 def _amount(text: str) -> float:

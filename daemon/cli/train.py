@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> None:
     options = method_options(args)
     refuse_overwriting(args.out, args.history)
     until_s = args.until and args.until.timestamp()
-    data = clean(load_history(args.history, args, until_s), until_s, not args.no_carbs)
+    history, _ = load_history(args.history, args, until_s)
+    data = clean(history, until_s, not args.no_carbs)
     model = learn(data, args.method, not args.no_carbs, **options)
     save_model(model, args.out)
     if args.json:
@@ -116,14 +117,14 @@ def _trust_lines(trust: Trust) -> Iterator[str]:
 def _validation_lines(validation: Validation, unit: str) -> list[str]:
     def moves(effect_mg_dl: float) -> str:
         way = "lower" if effect_mg_dl < 0 else "raise"
-        return f"{way} the forecast by up to {glucose_text(abs(effect_mg_dl), unit)}"
+        return f"{way} glucose by up to {glucose_text(abs(effect_mg_dl), unit)}"
 
     lines = [
         f"On {validation.meals} held-out meals, the 2-hour forecast erred by "
         f"{glucose_text(validation.rmse_mg_dl, unit)} (RMSE), and repeating the last reading by "
         f"{glucose_text(validation.last_reading_rmse_mg_dl, unit)}: a ratio of {validation.skill:.2f}.",
         f"The 90% band held {validation.coverage:.0%} of their readings.",
-        f"One unit of insulin would {moves(validation.unit_effect_mg_dl)}."
+        f"By this model, one unit of insulin would {moves(validation.unit_effect_mg_dl)}."
         + (" That is the wrong way." if validation.unit_effect_mg_dl > 0 else ""),
     ]
     if validation.ten_grams_effect_mg_dl is not None:

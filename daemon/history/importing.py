@@ -23,6 +23,9 @@ from bolusd.safety.records import BasalRate
 KNOWN = "Nightscout, Dexcom Clarity, LibreView, CareLink, Tidepool, Glooko or Tandem"
 NO_HEADER = "none of their headers or records is in it (if it is translated, export it in English)"
 UNREAD_WORKBOOKS = "workbooks that were not read; for them, install bolusd with the extra `xlsx`"
+NO_ZONE = "exports with no local time, taken to be in UTC; give --timezone"
+OTHER_ZONE = "exports that state another local time than --timezone, which was used instead"
+ZONE_NOTES = (NO_ZONE, OTHER_ZONE)
 DAY_S = 86400
 YEAR_S = 366 * DAY_S
 
@@ -116,9 +119,23 @@ def _merge(imported: Imported, zone: tzinfo | None) -> None:
         merge.merged_basal(_basal_records(imported)),
     )
     imported.history = replace(history, utc_offsets=_utc_offsets(imported, history, zone or profile_zone))
+    if zone and (others := sum(_states_another_time(export, zone, profile_zone) for export in exports)):
+        imported.notes[OTHER_ZONE] = others
     for export in exports:
         left_out.update(export.left_out)
         imported.notes.update(export.notes)
+
+
+def _states_another_time(export: Export, zone: tzinfo, profile_zone: tzinfo | None) -> bool:
+    """Judged at its first time. Many uploaders write an offset of 0 wherever they are."""
+    stated = next((pair for pair in export.utc_offsets if pair[1]), None)
+    if not stated and profile_zone and export.source == nightscout.SOURCE and export.events:
+        stated = (time_s := export.events[0].time_s, _offset_s(time_s, profile_zone))
+    return not export.is_history and stated is not None and stated[1] != _offset_s(stated[0], zone)
+
+
+def _offset_s(time_s: float, zone: tzinfo) -> int:
+    return int((datetime.fromtimestamp(time_s, zone).utcoffset() or timedelta()).total_seconds())
 
 
 def _basal_records(imported: Imported) -> list[list[BasalRate]]:
@@ -141,9 +158,7 @@ def _utc_offsets(imported: Imported, history: History, zone: tzinfo | None) -> t
     exports = [export for export in imported.exports if not export.is_history]
     if zone is not None and exports:
         for series in (history.readings, history.boluses, history.meals, history.basal):
-            for time_s in (event.time_s for event in series):
-                offset = datetime.fromtimestamp(time_s, zone).utcoffset() or timedelta()
-                offsets[time_s] = int(offset.total_seconds())
+            offsets.update((event.time_s, _offset_s(event.time_s, zone)) for event in series)
     else:
         stated = [(time_s // 1, offset_s) for export in exports for time_s, offset_s in export.utc_offsets]
         # Many uploaders write 0 wherever they are.
@@ -152,7 +167,7 @@ def _utc_offsets(imported: Imported, history: History, zone: tzinfo | None) -> t
         }
         offsets.update(pair for pair in stated if pair[1] or pair[0] // DAY_S not in local_days)
         if exports and not local_days:
-            imported.notes["exports with no local time, taken to be in UTC; give --timezone"] += len(exports)
+            imported.notes[NO_ZONE] += len(exports)
     for export in reversed(imported.exports):
         if export.is_history:
             offsets.update(export.utc_offsets)

@@ -16,7 +16,7 @@ LARGEST_LIKELY_BASAL_U_PER_H = 15
 _WHAT_TO_ADD = {
     "readings": "No glucose: add the CGM's export (Clarity, LibreView, or Nightscout's entries).",
     "boluses": "No boluses: add the pump's export, or Nightscout's treatments.",
-    "meals": "No meals: add an export that holds carbohydrate, such as the pump's or Nightscout's treatments.",
+    "meals": "No meals: add an export that holds carbohydrate, or learn without it, by --no-carbs.",
 }
 
 
@@ -50,7 +50,10 @@ def in_words(summary: dict[str, Any]) -> str:
     if summary["ignored_files"]:
         lines += ["Not recognised, so not read", *(f"  {name}" for name in summary["ignored_files"])]
     history = summary["history"]
-    lines += ["The history", *_totals_in_words(history), f"  basal rates: {history['basal_rates']:,}"]
+    totals = _totals_in_words(history)
+    if len(summary["sources"]) == 1 and totals == _totals_in_words(summary["sources"][0]):
+        totals = ["  the same readings, boluses and meals"]
+    lines += ["The history", *totals, f"  basal rates: {history['basal_rates']:,}"]
     return "\n".join(lines + [advice for key, advice in _WHAT_TO_ADD.items() if not history[key]])
 
 

@@ -24,6 +24,7 @@ from bolusd.safety.records import HOUR_S, MINUTE_S, Meal
 
 DAY_S = 24 * HOUR_S
 USUAL_DAYS = range(7, 29)
+SUGGESTED_DAYS = (*(halves / 2 for halves in range(2, 14)), *range(7, 366))
 SCORED_MIN = 120
 SLOW_SENSOR_S = 16 * MINUTE_S  # a reading every 15 min, stamped to the minute
 CURVE_MEALS = 15
@@ -78,7 +79,7 @@ def advise_after_learning(
 ) -> Advisory:
     whole = clean(history, use_carbs=use_carbs)
     period_s = _learning_period(whole, days)
-    later = _later_meals(whole, *period_s)
+    later = [meal for meal in whole.dosed_meals if meal.start_s > period_s[1]]
     data = clean(during(history, *period_s), use_carbs=use_carbs)
     model = learn(data, method, use_carbs, **options)
     return Advisory(
@@ -89,28 +90,37 @@ def advise_after_learning(
 def _learning_period(whole: TrainingData, days: float | None) -> tuple[float, float]:
     """The first `days` that hold enough meals. With none given: a week, or longer where meals are sparse."""
     starts_s = [meal.start_s for meal in whole.traced_meals()]
-    most = 0
-    for length_s in (DAY_S * count for count in ([days] if days else USUAL_DAYS)):
-        for index, first_s in enumerate(starts_s):
-            start_s = whole.history.readings[0].time_s
-            if first_s - start_s > DAY_S:
-                start_s = first_s - READINGS_S
-            most = max(most, bisect_left(starts_s, start_s + length_s - SCORED_MIN * MINUTE_S) - index)
-            if most >= MIN_MEALS:
-                return start_s, start_s + length_s
-    raise TooLittleData(
-        f"Too little data: learning needs {MIN_MEALS} meals with a bolus and CGM readings, and no "
-        f"{days or USUAL_DAYS[-1]:g} days of this history hold more than {most}. Raise --train-days."
+
+    def period_of(length_days: float) -> tuple[float, float] | None:
+        return _first_period(starts_s, whole.history.readings[0].time_s, length_days * DAY_S)
+
+    def leaves_a_meal(period_s: tuple[float, float] | None) -> bool:
+        return period_s is not None and period_s[1] < whole.dosed_meals[-1].start_s
+
+    period_s = next(filter(None, map(period_of, [days] if days else USUAL_DAYS)), None)
+    if period_s and leaves_a_meal(period_s):
+        return period_s
+    fitting = next((length for length in SUGGESTED_DAYS if leaves_a_meal(period_of(length))), None)
+    lack = (
+        f"no meal with a bolus follows the {(period_s[1] - period_s[0]) / DAY_S:g} days of learning, "
+        "so there is nothing to advise on"
+        if period_s
+        else f"learning needs {MIN_MEALS} meals with a bolus and CGM readings, and no stretch of "
+        f"{days or USUAL_DAYS[-1]:g} × 24 hours holds that many"
     )
+    advice = f"Try --train-days {fitting:g}." if fitting else "Add later days."
+    raise TooLittleData(f"Too little data: {lack}. {advice}")
 
 
-def _later_meals(whole: TrainingData, start_s: float, end_s: float) -> list[DosedMeal]:
-    if meals := [meal for meal in whole.dosed_meals if meal.start_s > end_s]:
-        return meals
-    raise TooLittleData(
-        f"Too little data: no meal with a bolus follows the {(end_s - start_s) / DAY_S:g} days of learning, "
-        "so there is nothing to advise on. Add later days, or lower --train-days."
-    )
+def _first_period(
+    starts_s: list[float], first_reading_s: float, length_s: float
+) -> tuple[float, float] | None:
+    """That holds enough of the meals which start at these times."""
+    for index, first_s in enumerate(starts_s):
+        start_s = first_s - READINGS_S if first_s - first_reading_s > DAY_S else first_reading_s
+        if bisect_left(starts_s, start_s + length_s - SCORED_MIN * MINUTE_S) - index >= MIN_MEALS:
+            return start_s, start_s + length_s
+    return None
 
 
 def _advise_on(meal: DosedMeal, history: History, model: Model, limits: Limits) -> AdvisedMeal:

@@ -15,7 +15,7 @@ from bolusd.daemon.errors import BadInput
 from bolusd.daemon.history.records import History
 from bolusd.safety.glucose import READING_PERIOD_S, SLOPE_TO_S
 from bolusd.safety.limits import BOUNDS, FLAT_SPAN_MG_DL, FLAT_WINDOW_S, JUMP_MG_DL
-from bolusd.safety.records import MINUTE_S, Dose, Meal, Reading
+from bolusd.safety.records import HOUR_S, MINUTE_S, Dose, Meal, Reading
 
 MIN_MEALS = 10
 MIN_SLOT_MEALS = 5
@@ -70,11 +70,14 @@ def clean(history: History, until_s: float | None = None, use_carbs: bool = True
     if not use_carbs and len(dosed) < MIN_MEALS and boluses:
         least_u = _least_meal_bolus_u(boluses)
         marked = tuple(_sittings([Meal(bolus.time_s, None) for bolus in boluses if bolus.units >= least_u]))
-        notes = (_say_boluses_mark_meals(len(meals), len(marked), least_u, boluses),)
+        notes = (_say_boluses_mark_meals(len(marked), least_u, boluses),)
         meals, dosed = marked, _dosed_meals(marked, boluses, history, ahead_s=0)
     traced = len(_traced(dosed, time_s, mg_dl))
     if traced < MIN_MEALS:
-        raise TooLittleData(" ".join([_what_is_missing(history, len(meals), len(dosed), traced), *notes]))
+        missing = _what_is_missing(history, len(meals), len(dosed), traced)
+        if use_carbs and len(dosed) < MIN_MEALS <= len(boluses) - len(dosed) and len(time_s):
+            notes = ("If the meals were not logged, use --no-carbs.",)
+        raise TooLittleData(" ".join([missing, *notes]))
     return TrainingData(
         time_s, mg_dl, boluses, meals, dosed, _habit(dosed), history, (*implausible, *left_out), notes
     )
@@ -201,12 +204,15 @@ def _least_meal_bolus_u(boluses: Sequence[Dose]) -> float:
     return float(max(np.quantile(units, 0.9), by_insulin_u)) / 3
 
 
-def _say_boluses_mark_meals(logged: int, marked: int, least_u: float, boluses: Sequence[Dose]) -> str:
+def _say_boluses_mark_meals(marked: int, least_u: float, boluses: Sequence[Dose]) -> str:
     small = sum(bolus.units < least_u for bolus in boluses)
     return (
-        f"Too few meals are logged with a bolus ({logged} are logged at all), so boluses of {least_u:.1f} U or "
-        f"more are taken for meals. That gives {marked}, and some of them may be corrections. "
-        f"The {small} smaller boluses are taken for corrections or a loop's automatic boluses."
+        f"Too few meals are logged with a bolus, so boluses of {least_u:.1f} U or more are taken for meals. "
+        f"That gives {marked}, and some of them may be corrections."
+    ) + (
+        f" The {small} smaller boluses are taken for corrections or a loop's automatic boluses."
+        if small
+        else ""
     )
 
 
@@ -237,10 +243,12 @@ def _what_is_missing(history: History, meals: int, dosed: int, traced: int) -> s
         "meals (carbs_g)": meals or history.meals,
     }
     if absent := [name for name, rows in series.items() if not rows]:
-        uncounted = ", or use --no-carbs" if history.readings and history.boluses else ""
         return (
             f"{need} The history has no {' and no '.join(absent)} in that time. "
-            f"Add those rows, or name an export that holds them as a further file{uncounted}."
+            "Add those rows, or name an export that holds them as a further file."
         )
     unread = f", and {dosed - traced} of those lack trusted readings" if dosed > traced else ""
-    return f"{need} Of {meals} meals, {dosed} are of {MIN_MEAL_G:g} g or more with a bolus{unread}."
+    gaps_s = np.diff([reading.time_s for reading in history.readings])
+    days = gaps_s[gaps_s <= HOUR_S].sum() / HOUR_S / 24
+    short = f" The readings cover {days:.1f} days, and two weeks are usually enough." if days < 7 else ""
+    return f"{need} Of {meals} meals, {dosed} are of {MIN_MEAL_G:g} g or more with a bolus{unread}.{short}"

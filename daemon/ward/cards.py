@@ -8,7 +8,7 @@ from typing import Literal
 from bolusd.daemon.ward.report import Report, RigAlarm
 from bolusd.daemon.ward.rig import TRACE_S
 from bolusd.daemon.web.chart import HIGH_MG_DL, LOW_MG_DL, level
-from bolusd.safety.records import MINUTE_S
+from bolusd.safety.records import HOUR_S, MINUTE_S
 
 SILENT = "rig_silent"
 LOWS = ("very_low_glucose", "low_glucose")
@@ -42,6 +42,14 @@ class Card:
         return max(self.report.sent_s - self.report.glucose.time_s, 0) + self.age_s
 
     @property
+    def food_age_s(self) -> float | None:
+        """Of food that was logged lately, so that a second nurse does not treat the same low again."""
+        if self.report is None or self.report.last_food is None:
+            return None
+        age_s = max(self.report.sent_s - self.report.last_food.time_s, 0) + self.age_s
+        return age_s if age_s <= HOUR_S else None
+
+    @property
     def is_current(self) -> bool:
         """Whether its glucose may be shown as the person's glucose now."""
         return self.state == "live" and (age_s := self.reading_age_s) is not None and age_s <= OLD_READING_S
@@ -49,6 +57,10 @@ class Card:
     @property
     def calls(self) -> bool:
         return any(alarm.urgent and not alarm.acknowledged for alarm in self.alarms)
+
+    @property
+    def is_snoozed(self) -> bool:
+        return not self.calls and any(alarm.urgent for alarm in self.alarms)
 
     @property
     def shown_alarms(self) -> list[RigAlarm]:

@@ -7,8 +7,10 @@ from bolusd.daemon.settings import MAX_PARTICIPANT
 from bolusd.daemon.units import UNITS
 from bolusd.drivers.device import CodecError
 from bolusd.drivers.mqtt.fields import EARLIEST_S, LATEST_S, Fields
+from bolusd.safety.records import Meal
 
 MAX_ALARMS, MAX_POINTS, MAX_SENTENCE = 30, 200, 400
+MAX_FOOD_G = 1000
 MAX_MG_DL = 65_535  # a sensor's error code comes as a reading
 
 
@@ -45,6 +47,7 @@ class Report:
     alarms: tuple[RigAlarm, ...]
     warnings: tuple[str, ...]
     notifies_itself: bool
+    last_food: Meal | None  # that was logged
 
 
 def read_report(payload: bytes) -> Report:
@@ -69,6 +72,7 @@ def read_report(payload: bytes) -> Report:
         (*_alarms(status, "alarms"), *_alarms(status, "acknowledged_alarms")),
         tuple(filter(None, warnings)),
         notifies_itself,
+        _last_food(status),
     )
 
 
@@ -94,6 +98,18 @@ def _glucose(glucose: Fields) -> Glucose:
 def _trace(status: Fields) -> tuple[tuple[float, float], ...]:
     points = status.objects("trace")[-MAX_POINTS:] if status.has("trace") else []
     return tuple((p.number("time_s", 0, LATEST_S), p.number("mg_dl", 0, MAX_MG_DL)) for p in points)
+
+
+def _last_food(status: Fields) -> Meal | None:
+    try:
+        foods = [
+            Meal(entry.iso_time_s("time"), entry.number("carbs_g", 0, MAX_FOOD_G))
+            for entry in status.objects("logged")
+            if entry.values.get("carbs_g") and not entry.values.get("retracted")
+        ]
+    except CodecError:  # this is no cause to hide the rest
+        return None
+    return max(foods, key=lambda food: food.time_s, default=None)
 
 
 def _alarms(status: Fields, key: str) -> list[RigAlarm]:

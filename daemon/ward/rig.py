@@ -54,7 +54,7 @@ class Rig:
     def silence(self, now: Moment) -> str | None:
         """Why the rig counts as silent, if it does."""
         if self.is_offline:
-            return "It has left the broker: its daemon has stopped, or it has no power or network."
+            return "Their computer has stopped reporting: it has no power or network, or bolusd has stopped."
         if self.unreadable:
             return f"Its status cannot be read: {self.unreadable}."
         if (age_s := self.age_s(now)) < SILENT_AFTER_S:

@@ -110,7 +110,7 @@ class Ward:
         rig.is_confirmed &= self._is_connected
         # While the broker is away, that is one alarm, and not one for each rig.
         if silence and (rig.name in self._raised or (self._is_connected and (is_steady or rig.is_offline))):
-            own = self._raise(rig.name, SILENT, f"{silence} Go to the participant.", now)
+            own = self._raise(rig.name, SILENT, f"Go to the participant. {silence}", now)
             # Its last alarms cannot be acknowledged on the rig, so they are snoozed with this one.
             alarms = (own, *(replace(a, acknowledged=a.acknowledged or own.acknowledged) for a in alarms))
         # A stored copy does not show that the rig is back.

@@ -12,7 +12,7 @@ from bolusd.daemon.history.history_file import read_history
 from bolusd.daemon.learning.advisory import AdvisedMeal, Summary, advise_after_learning, summarise
 from bolusd.daemon.learning.cleaning import TooLittleData
 from bolusd.daemon.reports import page
-from bolusd.daemon.reports.advice import NO_OUTCOME
+from bolusd.daemon.reports.advice_findings import NO_OUTCOME
 from bolusd.hil.study.workers import all_cores, each
 from bolusd.safety.limits import Limits
 

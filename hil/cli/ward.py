@@ -123,7 +123,7 @@ def _serve(beds: Sequence[Bed]) -> None:
                 act(bed)
                 print(f"{bed.participant}: {what}.", file=sys.stderr)
             else:
-                print(HELP, file=sys.stderr)
+                print(f"There is no such command or bed.\n{HELP}", file=sys.stderr)
 
 
 def _read_lines(typed: queue.SimpleQueue[bytes]) -> None:

@@ -25,7 +25,12 @@ from bolusd.safety.records import Meal
 
 # The same for everybody, and the widest that the settings allow: these adults need up to 17 U a meal.
 LIMITS = Limits(max_bolus_u=25, max_iob_u=50)
-COUNTS = {"refusals": "Meals refused", "second_offers": "Offered again", "failed_validation": "Failed models"}
+COUNTS = {
+    "refusals": "Meals refused",
+    "second_offers": "Offered again",
+    "failed_validation": "Failed models",
+    "function_failures": "Function failed",
+}
 BY = "patient"
 _NOWHERE = Path("/nonexistent")  # lockstep opens no device, and is handed its model
 
@@ -98,6 +103,7 @@ class ByProduct(Doser):
         self.counts["refusals"] += case.status is Status.REFUSED
         for reason in case.reasons:
             if reason.code == METHOD_FAILED:
+                self.counts["function_failures"] += 1
                 _tell_once(f"{self._setup.settings.method}: {reason.message}")
         self._turn_and_attend(now_s, awake=True)
 

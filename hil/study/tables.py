@@ -69,7 +69,7 @@ def introduction(summary: Json) -> str:
 def of_arms(summary: Json) -> Table:
     arms = {arm: describe(arm) for protocol in summary["protocols"].values() for arm in protocol["everybody"]}
     caption = "CR is the person's own carb ratio, and CF their correction factor."
-    return Table(["Arm", "Doses by"], list(arms.items()), caption)
+    return Table(["Arm", "Doses by"], list(arms.items()), caption * any("CR" in it for it in arms.values()))
 
 
 def of_relearning(summary: Json) -> Table:
@@ -104,7 +104,11 @@ def details(protocol: Json) -> list[Table]:
     tables = [
         _of_people(protocol),
         _means(protocol),
-        *(_as_in_the_paper(protocol, cohort) for cohort in protocol["cohorts"]),
+        *(
+            _as_in_the_paper(protocol, cohort)
+            for cohort in protocol["cohorts"]
+            if len(protocol["people"]) > 1
+        ),
         _second_offers(protocol),
     ]
     return [table for table in tables if table.rows]
@@ -143,6 +147,9 @@ def _everybody(protocol: Json) -> Table:
         caption += (
             f" The gain is in points of time in range over {control}, ± its standard error over the seeds."
         )
+    for arm, figures in protocol["everybody"].items():
+        if failures := figures["function_failures"]:
+            caption += f" WARNING: {arm} FAILED on {failures} meals, which got no dose from it."
     return Table(["Arm", *HEADLINE_COLUMNS.values(), "A+B", "Gain"], rows, caption)
 
 
@@ -188,7 +195,11 @@ def _means(protocol: Json) -> Table:
         for cohort, arms in protocol["cohorts"].items()
         for arm, figures in arms.items()
     ]
-    caption = f"{protocol['title']}: means of the consensus metrics. Ranges are in percent of time."
+    caption = (
+        f"{protocol['title']}: means of the consensus metrics. Ranges are in percent of time. CV is the coefficient of "
+        "variation, GMI an estimate of HbA1c, GRI the glycaemia risk index, and LBGI and HBGI the indices of low and "
+        "of high glucose."
+    )
     return Table(["Cohort", "Arm", *MEAN_COLUMNS.values()], rows, caption)
 
 
@@ -207,21 +218,25 @@ def _as_in_the_paper(protocol: Json, cohort: str) -> Table:
 
 
 def _second_offers(protocol: Json) -> Table:
-    rows = [
-        [
-            cohort_title(cohort),
-            arm,
-            *(figures[count] for count in ("trials", *COUNTS)),
-            _ranges(figures["mean"]),
-            _ranges(without) if (without := figures["mean_without_second_offer"]) else "",
-        ]
+    ours = [
+        (cohort_title(cohort), arm, figures)
         for cohort, arms in protocol["cohorts"].items()
         for arm, figures in arms.items()
         if arm not in RIVALS
     ]
-    return Table(
-        ["Cohort", "Arm", "Trials", *COUNTS.values(), "With", "Without"],
-        rows,
-        f"{protocol['title']}: percent in range / under 70, with and without the second offer of a refused meal. "
-        "Everyday life is not run without it.",
+    header, caption = (
+        ["Cohort", "Arm", "Trials", *COUNTS.values()],
+        f"{protocol['title']}: counts over all trials.",
     )
+    rows = [
+        [cohort, arm, *(figures[count] for count in ("trials", *COUNTS))] for cohort, arm, figures in ours
+    ]
+    if any(figures["mean_without_second_offer"] for *_, figures in ours):
+        header += ["With", "Without"]
+        caption += (
+            " Then the percent in range / under 70, with and without the second offer of a refused meal."
+        )
+        for row, (*_, figures) in zip(rows, ours, strict=True):
+            without = figures["mean_without_second_offer"]
+            row += [_ranges(figures["mean"]), _ranges(without) if without else ""]
+    return Table(header, rows, caption)

@@ -2,19 +2,20 @@ import json
 import math
 import re
 import sys
-from dataclasses import replace
-from datetime import datetime
+from dataclasses import astuple, replace
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 
 from bolusd.daemon.cli import main
 from bolusd.daemon.history.history_file import write_history
-from bolusd.daemon.learning.advisory import _advise_on
+from bolusd.daemon.learning.advisory import Summary, _advise_on
 from bolusd.daemon.learning.cleaning import clean, during
-from bolusd.safety.records import Dose, Reading
+from bolusd.daemon.reports.advice_findings import doubts
+from bolusd.safety.records import Dose, Meal, Reading
 from tests.daemon.dosing.examples import DAY, LIMITS, START_S, random_walk, trained, week
-from tests.daemon.history.support import at, imported
+from tests.daemon.history.support import at, imported, save
 
 LATER_MEALS = 5  # of six in the last two days: one had no bolus
 
@@ -134,7 +135,7 @@ def test_a_real_loops_automatic_boluses_are_no_meals(shared, capsys):
     meals = clean(imported(export, zone=None).history, use_carbs=False).dosed_meals
     assert sum(min(abs(meal.start_s - time_s) for time_s in by_hand_s) > 1 for meal in meals) <= 1
     assert main(["advise", str(export), "--no-carbs", "--train-days=2.5", "--method=stepwise"]) == 0
-    assert re.search(r"Too few meals .*\(9 are logged.*automatic boluses", capsys.readouterr().out)
+    assert re.search(r"Too few meals .*automatic boluses", capsys.readouterr().out)
 
 
 def test_without_counts_the_advice_sees_none(advise):
@@ -171,15 +172,14 @@ def test_sparse_meals_lengthen_the_learning_no_more_than_they_must(advise):
 def test_meals_after_the_sensor_ended_are_refused_and_not_scored(advise):
     blind = replace(week(), readings=during(week(), START_S, START_S + 5 * DAY).readings)
     text = advise("--train-days=5", "--method=stepwise", "--report=advice.html", history=blind)
-    assert f"{LATER_MEALS} would have had no dose" in text
+    assert f"{LATER_MEALS} had no current sensor reading, and 0 of the rest" in text
+    assert len(re.findall(r"\d +– +no current reading", text)) == LATER_MEALS
     assert "No later meal has CGM readings" in text
 
 
 @pytest.mark.parametrize(
     ("flags", "missing", "words"),
     [
-        ([], {}, "lower --train-days"),
-        (["--train-days=2"], {}, "Raise --train-days"),
         (["--train-days=0"], {}, "--train-days"),
         ([], {"meals": ()}, "no meals"),
         ([], {"boluses": ()}, "no insulin"),
@@ -189,6 +189,51 @@ def test_meals_after_the_sensor_ended_are_refused_and_not_scored(advise):
 )
 def test_what_is_missing_is_named(advise, flags, missing, words):
     assert words in advise(*flags, history=replace(week(), **missing), status=2)
+
+
+@pytest.mark.parametrize("flags", [[], ["--train-days=1"]])
+def test_a_length_of_learning_that_does_not_fit_is_answered_with_one_that_does(advise, flags):
+    (days,) = re.findall(r"Try --train-days (\S+)\.$", advise(*flags, status=2))
+    assert advise(f"--train-days={days}", "--method=stepwise", "--json")["meals"]
+
+
+def test_where_no_length_of_learning_fits_more_days_are_asked_for(advise):
+    ten_meals = during(week(), START_S, clean(week()).dosed_meals[9].start_s + 3 * 3600)
+    assert advise(history=ten_meals, status=2).endswith("Add later days.\n")
+
+
+def test_a_dose_that_would_wait_for_a_person_says_so_in_words(advise):
+    meal = clean(week()).dosed_meals[-1]
+    again_s = meal.time_s + 3300
+    twice = replace(
+        week(),
+        meals=tuple(sorted([*week().meals, Meal(again_s, meal.carbs_g)], key=lambda each: each.time_s)),
+        boluses=tuple(sorted([*week().boluses, Dose(again_s, 0.2)], key=lambda each: each.time_s)),
+    )
+    text = advise("--train-days=5", history=twice)
+    assert "only if this was a second meal" in text
+    assert "like_meal" not in text
+
+
+def test_a_report_opens_with_what_weakens_it_and_keeps_the_imports_doubts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    entries = [{"type": "sgv", "date": 1000 * r.time_s, "sgv": round(r.mg_dl)} for r in week().readings]
+    treatments = [
+        {"eventType": "Bolus", "created_at": datetime.fromtimestamp(time_s, UTC).isoformat(), key: amount}
+        for key, events in (("insulin", week().boluses), ("carbs", week().meals))
+        for time_s, amount, *_ in map(astuple, events)
+    ]
+    files = [str(save(tmp_path, rows, f"{number}.json")) for number, rows in enumerate((entries, treatments))]
+    assert main(["advise", *files, "--train-days=5", "--method=stepwise", "--report=advice.html"]) == 0
+    opening, rest = (tmp_path / "advice.html").read_text().split("<h2>", 1)
+    assert "taken to be in UTC" in opening
+    assert f"only {LATER_MEALS} meals" in opening
+    assert "Worth checking in the files" in rest
+
+
+@pytest.mark.parametrize(("ratio", "is_told"), [(0.99, False), (1.0, True)])
+def test_a_forecast_that_later_beats_nothing_is_a_doubt(ratio, is_told):
+    assert bool(doubts(Summary(10, 0, 10, 50 * ratio, 50, ratio, 0.9, 0, 1.0))) is is_told
 
 
 def test_only_the_report_needs_the_plot_extra(advise, monkeypatch):

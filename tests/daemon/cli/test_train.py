@@ -30,7 +30,7 @@ def test_the_default_is_response_and_its_validation_is_told_in_words(train, tmp_
     for words in (
         "last reading",
         "90% band",
-        "One unit of insulin would lower",
+        "one unit of insulin would lower",
         "Ten grams",
         "passed",
         "68 U",

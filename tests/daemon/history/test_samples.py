@@ -6,6 +6,7 @@ import pytest
 
 from bolusd.daemon.cli import main
 from bolusd.daemon.history.history_file import local_time, write_history
+from bolusd.daemon.history.importing import OTHER_ZONE
 from tests.daemon.history.support import at, imported
 
 SAMPLES = [
@@ -91,8 +92,16 @@ def test_advice_comes_straight_from_an_export(shared, tmp_path, capsys):
     [
         ("dexcom-clarity/en-mgdl-g6-insulin.csv", "no meals"),
         ("tidepool/omnipod-libre-2018.json", "add 7 more"),
+        ("nightscout/loop-2018", "readings cover 0.4 days"),
+        ("nightscout/iaps-2026", "--no-carbs"),
     ],
 )
 def test_an_export_with_no_meals_or_too_few_gets_told_what_to_add(shared, capsys, sample, advice):
     assert main(["advise", str(shared / "exports" / sample), "--timezone", "UTC"]) == 2
     assert advice in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize(("zone", "is_noted"), [("Europe/Paris", True), ("America/Los_Angeles", False)])
+def test_a_zone_that_contradicts_the_exports_own_is_noted(shared, zone, is_noted):
+    notes = imported(shared / "exports/nightscout/loop-2018", zone=zone).notes
+    assert bool(notes[OTHER_ZONE]) is is_noted

@@ -1,4 +1,5 @@
 import re
+from datetime import UTC, datetime
 
 import pytest
 
@@ -46,3 +47,19 @@ def test_only_a_login_that_may_act_can_quiet_a_silent_rig(desk, user, status):
     csrf = re.search(r'name="csrf" value="([^"]+)', page)[1]
     assert client.post("/acknowledge", data={"rig": "rig1", "csrf": csrf}).status_code == status
     assert desk.after().calls is (user == "guest")
+
+
+def test_a_second_nurse_sees_that_a_low_was_acknowledged_and_treated(desk):
+    def logged(carbs_g, ago_min, retracted=False):
+        time = datetime.fromtimestamp(desk.clock.now_s() - 60 * ago_min, UTC).isoformat()
+        return {"time": time, "carbs_g": carbs_g, "retracted": retracted}
+
+    low = {"code": "low_glucose", "message": "Low.", "since": logged(0, 5)["time"]}
+    food = [logged(30, 50), logged(15, 3.5), logged(150, 2, retracted=True), logged(None, 1)]
+    desk.send("rig2", mg_dl=52, acknowledged_alarms=[low], logged=food)
+    desk.send("rig3", logged=[logged(20, 61)])
+    login = {"user": "anna", "password": PASSWORD}
+    page = desk.app.test_client().post("/login", data=login, follow_redirects=True).text
+    assert "1 urgent, 1 more acknowledged." in page
+    assert re.findall(r"(\d+) g</b> eaten (.* ago)", page) == [("15", "3 min ago")]
+    assert "rig1 · just fallen silent" in page

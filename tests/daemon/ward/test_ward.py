@@ -178,7 +178,7 @@ def test_a_status_that_cannot_be_read_is_an_alarm(payload):
 
 
 KEYS = st.sampled_from(
-    [*RELEASED, *RELEASED["glucose"], "trace", "time_s", "notifier", "participant", "code"]
+    [*RELEASED, *RELEASED["glucose"], "trace", "time_s", "notifier", "participant", "code", "logged"]
 )
 JSON = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers() | st.text(),

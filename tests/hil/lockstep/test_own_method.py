@@ -19,6 +19,7 @@ from bolusd.hil.cli import main
 from bolusd.hil.lockstep.lockstep import Lockstep
 from bolusd.hil.patients.patient import collection_week
 from bolusd.hil.patients.uva_padova import person
+from bolusd.hil.study.tables import headlines
 from tests.hil.lockstep.test_lines import START, write
 
 PAGE = (Path(__file__).parents[3] / "docs" / "research.md").read_text()
@@ -123,3 +124,4 @@ def test_the_manuals_function_runs_in_a_study(tmp_path, monkeypatch, capfd, brea
     figures = json.loads(printed.out)["protocols"]["a"]["everybody"]["mine.py:dose"]
     assert figures["mean"]["boluses_per_day"] == (0 if breaks else 3)
     assert printed.err.count("AttributeError at line 4 of mine.py") == breaks
+    assert ("FAILED on 6 meals" in headlines(json.loads(printed.out), "a")[0].caption) is breaks
