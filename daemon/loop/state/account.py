@@ -332,7 +332,7 @@ def after_change(account: Account, change: Change, meal: MealRecord, now_s: floa
     account = replace(account, meal=meal)
     if change is Change.REST:  # only a person's own asking undoes a lowered dose
         return replace(account, declined_u=0.0)
-    if change in (Change.SAME_FOOD, Change.FURTHER_PART):
+    if change in (Change.SAME_FOOD, Change.FURTHER_PART, Change.NEW_GRAMS):
         return replace(account, joined_s=now_s, earlier_g=(*account.earlier_g, old.carbs_g))
     if change is not Change.REVISED:
         return account

@@ -228,6 +228,17 @@ def test_a_stopped_meal_announced_again_a_little_larger_gets_no_more():
     assert day.given_u == [2, 4]
 
 
+def test_grams_that_others_replaced_may_have_been_eaten_so_a_like_meal_waits():
+    day = Day("auto")
+    day.pump.reachable = False
+    day.run("meal 45 --id a")
+    day.pump.reachable = True
+    assert "new_grams" in codes(day.dose("meal 15 --id b"))
+    day.wait(90)
+    like = day.run("meal 40")
+    assert (like["status"], "like_meal" in codes(like), day.given_u) == ("proposed", True, [1.5])
+
+
 def test_the_same_id_with_another_undoes_a_wrong_guess():
     day = Day()
     day.run("meal 60 --id a")
