@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.loop.controller.monitor import Monitor
-from bolusd.daemon.loop.controller.reservoir import set_mark
+from bolusd.daemon.loop.controller.reservoir import compare_reservoir, set_mark
 from bolusd.daemon.loop.controller.snapshots import Snapshots
 from bolusd.daemon.loop.journal import entries
 from bolusd.daemon.loop.journal.entries import SETTLED_NOTE, Attempt, Closed, Source, Status
@@ -92,6 +92,9 @@ class Courier:
             raise BadInput(
                 f"only {attempt.delivery.programmed_mu / MU_PER_U:g} U was commanded; check the amount"
             )
+        is_read = not self._monitor.pump_poll.fault
+        if pump and is_read:  # even with history in doubt, as the new mark below forgives all before it
+            compare_reservoir(recorder, pump, self._monitor.basal())
         counted_mu = max(shown_mu, state.reservoir.unexplained_mu)
         # The surplus goes first: a crash in between then counts too much and not too little.
         if surplus_mu := counted_mu - (shown_mu if attempt else 0):
@@ -108,7 +111,7 @@ class Courier:
                     detail=SEEN_ON_SCREEN,
                 )
             )
-        if pump and not self._monitor.pump_poll.fault:
+        if pump and is_read:
             set_mark(recorder, pump)
             recorder.flush()
         return counted_mu / MU_PER_U

@@ -34,6 +34,17 @@ def test_a_running_extended_bolus_counts_in_full_and_voids_no_proposal(tmp_path)
     assert rig.confirm(proposal)["status"] == "sent"
 
 
+def test_settling_counts_what_the_reservoir_lost_while_history_was_in_doubt(tmp_path):
+    rig = Rig(tmp_path, mode="auto")
+    rig.wait(35)
+    rig.radio.arm("frozen-history")
+    rig.meal(30)
+    rig.wait(10)
+    rig.pump.set_temp_basal(4, 1800)
+    rig.wait(25)
+    assert rig.controller.settle(3) == pytest.approx(3 + 3 * 25 / 60, abs=0.1)
+
+
 def test_a_late_record_corrects_a_wrong_settlement(tmp_path, monkeypatch):
     rig = Rig(tmp_path, mode="auto")
 
