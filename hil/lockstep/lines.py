@@ -77,7 +77,7 @@ def _run(lockstep: Lockstep, words: object) -> Json:
 
 def _work_pump(lockstep: Lockstep, fields: Json) -> None:
     pump, action = lockstep.pump, fields["pump"]
-    _allow(fields, "pump", *(["units"] if action in ("keypad", "block") else []))
+    _allow(fields, "pump", *([] if action in ("clear", "reachable", "unreachable") else ["units"]))
     match action:
         case "keypad":
             if not (units := _number(fields, "units", MAX_UNITS)):

@@ -163,6 +163,10 @@ BAD_LINES = [
 ]
 
 
+def test_a_mistyped_action_is_named_and_not_its_units(tmp_path):
+    assert "pump must be" in Session(tmp_path).send(pump="keypd", units=2)["error"]
+
+
 def test_a_bad_line_gets_one_error_and_changes_nothing(tmp_path, capsys):
     lockstep = Session(tmp_path).lockstep
     before = lockstep.status(), lockstep.journal.last_row()
