@@ -56,6 +56,7 @@ class Question:
 
 
 def decision(plan: Plan) -> Iterator[Figure]:
+    """The method and the gate. The baseline evaluates the paper's cost on samples drawn beforehand."""
     questions = _questions(min(TIMED_PEOPLE, plan.sizes.people), plan.sizes.meal_days)
     bare = [_bare_evaluations(question) for question in questions["stepwise"]]
     for name in ("stepwise", "response"):
@@ -70,6 +71,7 @@ def decision(plan: Plan) -> Iterator[Figure]:
 
 
 def search(plan: Plan) -> Iterator[Figure]:
+    """The peer gets the same cost and evaluations. It refits its kernel at every step; ours is fixed."""
     questions = _questions(1, plan.sizes.meal_days)["stepwise"][: plan.sizes.long_rounds]
     work, target = "The paper's search", Target(100, at_least=True)
 
@@ -88,6 +90,7 @@ def search(plan: Plan) -> Iterator[Figure]:
 
 
 def quality(plan: Plan) -> Iterator[Figure]:
+    """A dose counts if it is within one pump step of the grid's best, or within 1% of the cost's range."""
     for name, questions in _questions(plan.sizes.people, plan.sizes.meal_days).items():
         near = [q.search.is_near_best(minimise(q.search.cost, q.search.doses_u)) for q in questions]
         yield Figure(

@@ -21,6 +21,7 @@ MEAL_G = 50
 
 
 def footprint(plan: Plan) -> Iterator[Figure]:
+    """Idle, then a dosed meal. Relearning runs in another process, and is not counted."""
     with ExitStack() as stack:
         daemons = {}
         for transport in FAULTS:

@@ -68,6 +68,7 @@ def growth(plan: Plan) -> Iterator[Figure]:
 
 
 def journal(plan: Plan) -> Iterator[Figure]:
+    """The year is one simulated week many times over. Start-up is timed until the first answer."""
     count, copies = plan.sizes.week_days, plan.sizes.journal_copies
     # It ends now, so that a daemon on the real clock finds its last day recent.
     with life(plan.folder / "short", round(time.time()) - count * DAY_S) as lived:

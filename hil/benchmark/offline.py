@@ -24,6 +24,7 @@ IMPORT_SLACK = 1.2
 
 
 def recommend(plan: Plan) -> Iterator[Figure]:
+    """The whole process, on a week of history, with cached bytecode."""
     history, model = plan.folder / "history.csv", plan.folder / "model.json"
     week = fasting_adult(BREAKFAST_S).history()
     write_history(week, history)

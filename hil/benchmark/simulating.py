@@ -26,6 +26,7 @@ MEALS_G = {180: 45, 420: 85, 780: 65}  # by minute
 
 
 def simulator(plan: Plan) -> Iterator[Figure]:
+    """A day with three meals. bolusd steps its patients together, and simglucose in turn."""
     people = uva_padova.people()
     work, target = f"A simulated patient-day, the {len(people)} patients together", Target(1000, 2000, True)
     traces = dict(zip(people, _day(people), strict=True))

@@ -32,6 +32,7 @@ PATIENCE_S = 120.0
 
 
 def ward(plan: Plan) -> Iterator[Figure]:
+    """Each round is timed by the clock, until the page shows every rig's new status."""
     rounds, keeps_up = plan.sizes.ward_rounds, Target(0.1)
     with ExitStack() as stack:
         try:

@@ -14,6 +14,9 @@ NO_RELEASE = "no earlier release was named. See --release."
 
 
 def wear(plan: Plan) -> Iterator[Figure]:
+    """Both versions live the same days. Packets include each copy in a wake-up burst. Bytes are Linux's
+    `write_bytes`, which leaves out the file system's own records, the system log and relearning.
+    """
     quiet, fed = _days(plan, "present", None)
     earlier = _days(plan, "earlier", plan.release) if plan.release else None
     yield Figure(
