@@ -27,12 +27,21 @@ class Publisher:
                 self._publish("decision", case_json(case, view.settings))
         self._statuses = {case.decided.id: case.status for case in view.cases}
         status = view.status(now_s)
-        alarms = {alarm["code"]: alarm for alarm in status["alarms"]}
-        for code, alarm in (self._alarms | alarms).items():
-            if (code in alarms) != (code in self._alarms):
-                self._publish("alarm", {**alarm, "active": code in alarms})
-        self._alarms = alarms
+        self._announce_alarms(status)
         self._publish("status", {**status, "trace": _trace(view, now_s)})
+
+    def _announce_alarms(self, status: Json) -> None:
+        """An acknowledged alarm is not active, but must not be taken for an all-clear."""
+        before = self._alarms
+        self._alarms = {
+            alarm["code"]: {**alarm, "active": alarm["acknowledged_by"] is None, "ended": False}
+            for alarm in (*status["acknowledged_alarms"], *status["alarms"])
+        }
+        for code, alarm in (before | self._alarms).items():
+            if code not in self._alarms:
+                self._publish("alarm", {**alarm, "active": False, "ended": True})
+            elif code not in before or before[code]["active"] != alarm["active"]:
+                self._publish("alarm", alarm)
 
 
 def _trace(view: View, now_s: float) -> list[Json]:

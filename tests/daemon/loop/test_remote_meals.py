@@ -6,6 +6,7 @@ import time
 import pytest
 
 from bolusd.daemon.client import ask
+from bolusd.daemon.loop.controller.alarms import acknowledge
 from bolusd.daemon.loop.controller.views import View
 from bolusd.daemon.loop.process.publisher import Publisher
 from bolusd.daemon.settings import load_settings
@@ -89,3 +90,15 @@ def test_an_alarm_is_published_once_as_it_starts_and_once_as_it_ends(tmp_path):
         rig.wait(6, mg_dl)
         publisher.announce(View.of(rig.controller), rig.controller.state.revision, rig.host.now_s())
     assert [alarm["active"] for alarm in said(heard, "alarm", code="low_glucose")] == [True, False]
+
+
+def test_an_acknowledged_low_is_not_published_as_ended(tmp_path):
+    rig, heard = Rig(tmp_path), []
+    publisher = Publisher(lambda *message: heard.append(message), View.of(rig.controller))
+    for mg_dl, is_seen in ((60, False), (60, True), (60, False), (120, False), (120, False)):
+        rig.wait(6, mg_dl)
+        if is_seen:
+            acknowledge(rig.controller.recorder, "low_glucose", "nurse")
+        publisher.announce(View.of(rig.controller), rig.controller.state.revision, rig.host.now_s())
+    told = [(alarm["active"], alarm["ended"]) for alarm in said(heard, "alarm", code="low_glucose")]
+    assert told == [(True, False), (False, False), (False, True)]
