@@ -81,6 +81,8 @@ def _stricter(running: Settings, written: Settings) -> Iterator[str]:
     for key in ("participant", "pump", "cgm", "model"):
         if getattr(running, key) not in (None, getattr(written, key)):
             yield key
+    if "mqtt" in (running.cgm.transport, running.pump.transport) and _rig_at(running) != _rig_at(written):
+        yield "mqtt"
     if running.method != written.method:
         yield "method"
     if (old := running.calculator) and (
@@ -89,6 +91,10 @@ def _stricter(running: Settings, written: Settings) -> Iterator[str]:
         or rises_anywhere(old.correction_mg_dl_per_u, new.correction_mg_dl_per_u)
     ):
         yield "calculator"
+
+
+def _rig_at(settings: Settings) -> tuple[str, int, str] | None:
+    return (mqtt.host, mqtt.port, mqtt.rig) if (mqtt := settings.mqtt) else None
 
 
 def _limit(settings: Settings, key: str) -> float:

@@ -1,8 +1,11 @@
 """The settings file is edited while the daemon runs."""
 
+from dataclasses import replace
+
 import pytest
 
-from bolusd.daemon.settings_change import SettingsFile
+from bolusd.daemon.settings_change import SettingsFile, compare
+from bolusd.drivers.mqtt.settings import BrokerSettings
 from bolusd.safety.limits import BOUNDS
 from tests.daemon.loop.rig import Rig, codes
 
@@ -112,3 +115,15 @@ def test_the_low_guard_goes_on_unless_the_file_turns_it_off(tmp_path, old, new, 
     rig.wait(10, 62)
     assert bool(rig.pump.withheld()) is stops
     assert rig.status()["low_guard"]["state"] == ("stopped" if stops else "held")
+
+
+@pytest.mark.parametrize("device", ["cgm", "pump", None])
+@pytest.mark.parametrize(
+    "edited", [{"rig": "rig2"}, {"host": "127.0.0.1"}, {"port": 1883}, {"username": "u"}]
+)
+def test_another_rig_or_broker_is_another_device_if_one_is_on_mqtt(tmp_path, device, edited):
+    running = replace(Rig(tmp_path).settings, mqtt=BrokerSettings("localhost", "rig1"))
+    if device:
+        running = replace(running, **{device: type(getattr(running, device))("mqtt")})
+    change = compare(running, replace(running, mqtt=replace(running.mqtt, **edited)))
+    assert change.holds_dosing == (device is not None and "username" not in edited)
