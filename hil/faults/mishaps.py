@@ -191,7 +191,13 @@ class Mealtime:
         self._accept(self._announce(self._grams, self._id))
 
     def _again(self, grams: float) -> None:
-        self._accept(self._bench.meal(grams, self._bench.new_meal_id(), same_as=self._id))
+        decision = self._bench.meal(grams, self._bench.new_meal_id(), same_as=self._id)
+        asked = (reason["message"] for reason in decision["reasons"] if reason["code"] == "earlier_uncovered")
+        # The person does as the warning says, but only if it names this very meal.
+        if decision["status"] == "proposed" and any(f" {self._id}," in message for message in asked):
+            self._bench.cancel(decision["id"])
+            decision = self._bench.revise(self._id)
+        self._accept(decision)
 
     def _accept(self, decision: Json) -> None:
         accept(self._bench, decision, self._confirm)

@@ -296,8 +296,8 @@ class Controller:
         )
         notes += (Note.REPEAT.reason(),) if meal.may_be_repeat else ()
         asks = [Note.SCHEDULED_MEAL.reason()] if source is Source.SCHEDULED else []
-        uncovered = [a.meal for a in intake.short(now_s) if not a.had and a.meal.key != meal.key]
-        asks += [Note.EARLIER_UNCOVERED.reason(other.id) for other in uncovered[:1] if not another]
+        if not another and (earlier := rules.may_really_be(meal, intake.accounts, now_s)):
+            asks.append(Note.EARLIER_UNCOVERED.reason(earlier.id))
         case = self.desk.propose_for_meal(meal.key, asking, notes, tuple(asks))
         is_unattended = self.settings.mode == "auto" and not (asks or case.decided.verdict.needs_person)
         if case.status is Status.PROPOSED and is_unattended:

@@ -166,6 +166,14 @@ def place(
     return next(filter(None, joined), (Change.NEW, new))
 
 
+def may_really_be(meal: MealRecord, accounts: Sequence[Account], now_s: float) -> MealRecord | None:
+    """Another meal that lacks insulin, and that this one may be again. Its rise would then be dosed too."""
+    others = [a for a in accounts if a.meal.key != meal.key and now_s - a.meal.time_s <= OLDEST_MEAL_S]
+    lacking = (a.meal for a in others if a.had_u < a.need_u - DUST_U and not a.is_repeat)
+    alike = [other for other in lacking if _like_part(other, meal.carbs_g)]
+    return next(iter(alike or [a.meal for a in others if a.is_short(now_s) and not a.had]), None)
+
+
 def place_logged(food: LoggedEntry, accounts: Sequence[Account]) -> MealRecord | None:
     """The meal that logged food is again, if any."""
     counted = [account for account in accounts if account.meal.carbs_g is not None]

@@ -57,7 +57,7 @@ class Note(Sentence):
     SCHEDULED_MEAL = "This meal is scheduled. Confirm only if it is being eaten."
     SECOND_OFFER = "This meal is short of insulin, and this is the rest. Confirm only if it was eaten."
     EARLIER_UNCOVERED = (
-        "An earlier meal, {}, got no insulin. If this is that meal again, cancel this and use "
+        "An earlier meal, {}, is missing insulin. If this is that meal again, cancel this and use "
         "`bolusd revise` on that one, so that its rise is not dosed as well."
     )
     ADVICE_ONLY = "The mode is advise, so nothing goes to the pump. Any dose is for a person to give."

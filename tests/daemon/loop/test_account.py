@@ -356,6 +356,33 @@ def test_after_two_hours_a_snack_is_not_taken_for_a_larger_meal_that_got_nothing
     assert decision["dose_u"] <= 4.1
 
 
+@pytest.mark.parametrize("mishap", [refused, blocked, lambda day: day.run("meal 60 --ago 12")])
+@pytest.mark.parametrize(
+    ("minutes", "line", "waits"),
+    [
+        (130, "meal 60", True),
+        (225, "meal 50", True),
+        (245, "meal 60", False),
+        (130, "meal 30", False),
+        (130, "meal 60 --another", False),
+    ],
+)
+def test_for_four_hours_a_meal_like_one_that_lacks_insulin_waits_for_a_person(mishap, minutes, line, waits):
+    day = Day("auto")
+    mishap(day)
+    day.pump.reachable = True
+    day.wait(minutes)
+    again = day.run(line)
+    assert (again["status"], "earlier_uncovered" in codes(again)) == ("proposed" if waits else "sent", waits)
+
+
+def test_a_meal_like_one_whose_dose_a_person_lowered_is_ordinary_after_two_hours():
+    day = Day("auto")
+    day.confirm(day.run("meal 60 --ago 12"), "--dose 3")
+    day.wait(130)
+    assert day.run("meal 60")["status"] == "sent"
+
+
 def test_a_meal_too_old_for_a_dose_takes_in_no_more_announcements():
     day = Day()
     for minutes in (110, 110, 25):
