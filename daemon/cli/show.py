@@ -13,6 +13,8 @@ def decision_text(decision: Mapping[str, Any], unit: str = "mg/dL") -> str:
     """From the dictionary that `--json` prints."""
     whose = f" for {decision['participant']}" if decision.get("participant") else ""
     lines = [f"{outcome_text(decision)}{whose}  (decision {decision['id']})"]
+    if any(reason["code"] in ("repeated_id", "already_closed") for reason in decision["reasons"]):
+        lines.insert(0, "This request gave no insulin. The earlier decision stands:")
     if decision.get("meal_id"):
         grams = "uncounted" if decision["carbs_g"] is None else f"{decision['carbs_g']:g} g"
         lines.append(f"Meal {decision['meal_id']}: {grams} at {decision['meal_time'][11:16]}")

@@ -14,7 +14,7 @@ from bolusd.safety.records import HOUR_S, PumpState
 UNSURE_FOR_S = 12 * HOUR_S
 # Every combination is tried, so any older food than this is lumped together.
 UNSURE_APART = 2
-FEWEST_MEALS = 3
+FEWEST_MEALS = 2
 ON_TIME_S = 30.0
 AMPLE_MU = 1_000_000
 

@@ -175,7 +175,7 @@ def _short_meals(state: State, intake: Intake, now_s: float) -> Iterator[Cause]:
         if not account.is_short(now_s):
             return "It is too late for an offer; watch for a high."
         if account.was_offered and account.meal.key not in offered:
-            return "Its one offer has passed; `bolusd revise` asks for it again, and `bolusd cancel` withdraws it."
+            return "No further offer will come; `bolusd revise` asks again, and `bolusd cancel` withdraws it."
         return "The rest is offered when glucose and the pump allow; `bolusd cancel` withdraws it."
 
     def got(account: Account) -> str:

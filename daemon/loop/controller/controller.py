@@ -137,7 +137,8 @@ class Controller:
         _check_ago(ago_min, MAX_MEAL_AGO_MIN)
         if meal_id is not None and (spent := self.desk.commanded_for(meal_id)):
             spent = replace(spent, decided=replace(spent.decided, meal_id=meal_id))
-            return _with_reason(spent, Note.REPEATED_ID.reason())
+            when = iso_time(spent.time_s, self.settings.zone)[:16].replace("T", " ")
+            return _with_reason(spent, Note.REPEATED_ID.reason(when))
         return self._announce(carbs_g, meal_id, Source.ANNOUNCED, by, note, ago_min, another)
 
     def scheduled_meal(self, carbs_g: float | None, meal_id: str) -> Case | None:

@@ -104,9 +104,14 @@ class Desk:
 
     def commanded_for(self, meal_id: str) -> Case | None:
         """The newest decision that was commanded for the meal of this ID, which is then spent for ever."""
-        attempts = self._attempts(meal_id).values()
-        command_id = next((a.delivery.command_id for a in attempts if a.delivery.was_commanded), None)
-        return self.find(command_id) if command_id else None
+        changed = self._recorder.journal.latest(entries.MealChanged, meal_id)
+        for attempt in self._attempts(meal_id).values():
+            if attempt.delivery.was_commanded:
+                case = self.find(attempt.delivery.command_id)
+                # The meal's first ID may have gone on to name a later meal, which is nothing to this ID.
+                if attempt.meal_id == meal_id or (changed and case.meal_key in (changed.meal.key, None)):
+                    return case
+        return None
 
     def _decide(self, situation: Situation, ratios: Ratios | None) -> tuple[Decision, OwnAnswers | None]:
         limits, function = self._settings.limits, self.function

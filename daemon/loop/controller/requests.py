@@ -48,7 +48,8 @@ def carry_out(request: Request, controller: Controller) -> Json:
     match request:
         case Request(command="meal"):
             case = controller.meal(request.carbs_g, request.id, by, request.note, ago_min, request.another)
-            result = case_json(case, settings)
+            # A retry is answered with the proposal that already waits, which may have been blocked since.
+            result = case_json(case, settings, controller.snapshots.blocks())
         case Request(command="revise", id=str(meal_id)):
             result = case_json(controller.revise(meal_id, request.carbs_g, request.ago_min, by), settings)
         case Request(command="confirm", id=str(decision_id)):

@@ -12,7 +12,8 @@ from bolusd.daemon.loop.state.intake import Intake
 from bolusd.daemon.loop.state.reasons import Hold
 from bolusd.daemon.loop.state.recorder import Recorder
 from bolusd.daemon.settings import Settings
-from bolusd.safety.gate import Rig, Snapshot
+from bolusd.safety.gate import Rig, Snapshot, standing_refusals
+from bolusd.safety.glucose import read_trace
 from bolusd.safety.limits import GUARD_SPAN_S
 from bolusd.safety.reasons import Reason
 from bolusd.safety.records import HOUR_S, MINUTE_S, Meal
@@ -72,6 +73,12 @@ class Snapshots:
             return snapshot
         time_s = max(rig.pump.time_s, min(snapshot.now_s, self._monitor.rest_end_s - WATCHFUL_POLL_S))
         return replace(snapshot, rig=replace(rig, pump=replace(rig.pump, time_s=time_s)))
+
+    def blocks(self) -> list[Reason]:
+        """What would refuse any dose now."""
+        snapshot, limits = self.glance(), self._settings.limits
+        trace = read_trace(snapshot.readings, snapshot.now_s, limits, snapshot.meters)
+        return standing_refusals(trace, snapshot, limits)
 
     def situation(self, meal_key: str | None = None) -> Situation:
         """Of one meal, or of the time between meals."""

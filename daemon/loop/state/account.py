@@ -17,7 +17,7 @@ from bolusd.daemon.dosing.situation import WITH_A_MEAL_S, is_for_meal
 from bolusd.daemon.loop.journal.entries import Change, Logged, MealRecord, Source, Status
 from bolusd.daemon.loop.state.case import Case
 from bolusd.safety.delivery import Stage
-from bolusd.safety.limits import LIKE_MEAL_S, OFFER_AGAIN_S, OLDEST_MEAL_S
+from bolusd.safety.limits import LIKE_MEAL_S, OFFER_AGAIN_S, OLDEST_MEAL_S, PUMP_CLOCK_ERROR_S
 from bolusd.safety.meal import is_like
 from bolusd.safety.reasons import Rule
 from bolusd.safety.records import HOUR_S, MINUTE_S, MU_PER_U, Dose, Meal
@@ -68,7 +68,8 @@ class Plan:
 class Account:
     meal: MealRecord
     decision_id: str = ""  # the newest
-    need_u: float = 0.0  # in all, by that decision
+    asked_s: float = -math.inf  # when a person last announced or revised it
+    need_u: float = 0.0  # in all, by the newest decision
     cap_u: float | None = None
     plan: Plan | None = None  # of the newest proposal that was commanded or lowered
     declined_u: float = 0.0
@@ -121,7 +122,10 @@ class Account:
         full_g = full_g or UNCOUNTED_MEAL_G
         by_grams_u = full_u if self.meal.carbs_g is None else full_u * self.meal.carbs_g / full_g
         needs_u = by_grams_u if self.cap_u is None else min(by_grams_u, self.cap_u + self.declined_u)
-        return max(min(self.had_u, self.had_when_shrunk_u or 0) - needs_u, 0) * full_g / full_u
+        # A bolus from before the revision may come to light after it, and one under way may be dated after it.
+        dated_before_u = sum(d.units for d in self.had if d.time_s < self.revised_s - PUMP_CLOCK_ERROR_S)
+        had_then_u = max(dated_before_u, min(self.had_u, self.had_when_shrunk_u or 0))
+        return max(had_then_u - needs_u, 0) * full_g / full_u
 
     @property
     def so_far(self) -> MealSoFar:
@@ -140,11 +144,9 @@ def place(
     new: MealRecord, accounts: Sequence[Account], logged: Iterable[LoggedEntry], another: bool, may_join: bool
 ) -> tuple[Change, MealRecord]:
     """`new` is the announcement as a meal of its own, and `accounts` are newest first. Its ID is not spent."""
-    own = next((a.meal for a in accounts if new.id in a.meal.ids), None)
-    if own and new.announced_s - own.time_s <= OLDEST_MEAL_S:
-        was_a_guess = new.id not in own.parts or own.began_as_logged
-        if not (another and was_a_guess):
-            return Change.RETRY, _retried(own, new)
+    own = next((a for a in accounts if new.id in a.meal.ids), None)
+    if own and new.announced_s - own.meal.time_s <= OLDEST_MEAL_S:
+        return (another and _without_the_guess(own, new)) or (Change.RETRY, _retried(own.meal, new))
     if another:
         return Change.NEW, new
     if same := _same_food(accounts, new.food, new.announced_s):
@@ -153,17 +155,14 @@ def place(
     near = [account for account in accounts if _is_near(account.meal.time_s, new.food, new.announced_s)]
     alike_s = [a.dosed_s for a in near if a.dosed_s is not None and _like_part(a.meal, new.carbs_g)]
     new = replace(new, may_be_repeat=any(new.announced_s - dosed_s < REPEAT_S for dosed_s in alike_s))
-    if new.carbs_g is not None and (
-        foods := [
-            food
-            for food in unclaimed_food(accounts, logged)
-            if is_like(new.carbs_g, food.entry.carbs_g) and _is_near(food.time_s, new.food, new.announced_s)
-        ]
-    ):
-        time_s, logged_ids = min(new.time_s, *map(_start_s, foods)), tuple(food.id for food in foods)
-        return Change.SAME_FOOD, replace(new, time_s=time_s, logged_ids=logged_ids, began_as_logged=True)
     joined = (_joined(account, new) for account in near if may_join and not (alike_s or account.is_repeat))
-    return next(filter(None, joined), (Change.NEW, new))
+    change, meal = next(filter(None, joined), (Change.NEW, new))
+    foods = _logged_like(new, unclaimed_food(accounts, logged))
+    logged_ids = tuple(food.id for food in foods)
+    if not foods or change is Change.FURTHER_PART:
+        return change, replace(meal, logged_ids=meal.logged_ids + logged_ids)
+    time_s = min(new.time_s, *map(_start_s, foods))
+    return Change.SAME_FOOD, replace(new, time_s=time_s, logged_ids=logged_ids, began_as_logged=True)
 
 
 def may_really_be(meal: MealRecord, accounts: Sequence[Account], now_s: float) -> MealRecord | None:
@@ -206,6 +205,23 @@ def unclaimed_food(accounts: Iterable[Account], logged: Iterable[LoggedEntry]) -
     ]
 
 
+def _logged_like(new: MealRecord, foods: Iterable[LoggedEntry]) -> list[LoggedEntry]:
+    """An uncounted meal is never like logged food."""
+    near = (food for food in foods if _is_near(food.time_s, new.food, new.announced_s))
+    return [food for food in near if new.carbs_g is not None and is_like(new.carbs_g, food.entry.carbs_g)]
+
+
+def _without_the_guess(own: Account, new: MealRecord) -> tuple[Change, MealRecord] | None:
+    """If this ID was taken for other food, the meal that it really is. That still began when it was announced."""
+    meal = own.meal
+    if new.id not in meal.parts:
+        return Change.NEW, replace(new, time_s=min(new.time_s, own.joined_s))
+    if meal.began_as_logged and new.id == meal.id:
+        time_s = min(new.time_s, meal.announced_s)
+        return Change.RETRY, replace(new, key=meal.key, time_s=time_s, announced_s=meal.announced_s)
+    return None
+
+
 def _retried(meal: MealRecord, new: MealRecord) -> MealRecord:
     if new.id in meal.parts or len(meal.parts) == 1:
         meal = replace(meal, parts={**meal.parts, meal.ids[new.id]: new.carbs_g}, is_not_eaten=False)
@@ -237,7 +253,7 @@ def _joined(account: Account, new: MealRecord) -> tuple[Change, MealRecord] | No
 
 def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[Account, str] | None:
     for account in accounts:
-        is_recent = _is_near(account.meal.time_s, food, now_s) or _was_lately_joined(account, food, now_s)
+        is_recent = _is_near(account.meal.time_s, food, now_s) or _is_still_in_hand(account, food, now_s)
         if account.is_fully_dosed or account.is_repeat or not is_recent:
             continue
         if part := _like_part(account.meal, food.carbs_g):
@@ -245,13 +261,11 @@ def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[A
     return None
 
 
-def _was_lately_joined(account: Account, food: Meal, now_s: float) -> bool:
-    """Only where the meal would then be no larger than this food, so that a snack never gets a dinner's dose."""
-    meal = account.meal
-    takes_these_grams = len(meal.parts) == 1 and food.carbs_g is not None
-    return (
-        takes_these_grams and now_s - account.joined_s <= LIKE_MEAL_S and now_s - meal.time_s <= OLDEST_MEAL_S
-    )
+def _is_still_in_hand(account: Account, food: Meal, now_s: float) -> bool:
+    """Each request or dose begins the 2 h again, but only for grams like the whole: a snack is no dinner."""
+    meal, touched_s = account.meal, max(account.asked_s, account.dosed_s or -math.inf)
+    is_like_the_whole = food.carbs_g is not None and is_like(food.carbs_g, meal.carbs_g)
+    return is_like_the_whole and now_s - touched_s <= LIKE_MEAL_S and now_s - meal.time_s <= OLDEST_MEAL_S
 
 
 def _like_part(meal: MealRecord, carbs_g: float | None) -> str | None:
@@ -341,8 +355,8 @@ def after_change(account: Account, change: Change, meal: MealRecord, now_s: floa
     if change is Change.REST:  # only a person's own asking undoes a lowered dose
         return replace(account, declined_u=0.0)
     if change in (Change.SAME_FOOD, Change.FURTHER_PART, Change.NEW_GRAMS):
-        return replace(account, joined_s=now_s, earlier_g=(*account.earlier_g, old.carbs_g))
-    if change is not Change.REVISED:
+        account = replace(account, joined_s=now_s, earlier_g=(*account.earlier_g, old.carbs_g))
+    if change not in (Change.REVISED, Change.NEW_GRAMS, Change.RETRY):
         return account
     is_smaller = meal.carbs_g != old.carbs_g and (meal.carbs_g or 0) < (old.carbs_g or UNCOUNTED_MEAL_G)
     if is_smaller or meal.time_s < old.time_s:
@@ -356,6 +370,8 @@ def after_decision(account: Account, case: Case) -> Account:
     decided, had_u = case.decided, case.had_u
     cap_u = decided.request.meal.cap_u if decided.request.meal else None
     account = replace(account, decision_id=decided.id, cap_u=cap_u)
+    if decided.source is not Source.SECOND_OFFER:
+        account = replace(account, asked_s=case.time_s)
     if account.had_when_shrunk_u is None:
         account = replace(account, had_when_shrunk_u=had_u)
     most_u = (decided.request.habitual_u or math.inf) if cap_u is None else cap_u
@@ -370,7 +386,14 @@ def after_decision(account: Account, case: Case) -> Account:
 def after_refusal(account: Account, case: Case, is_offer: bool = False) -> Account:
     """At the decision or on confirming it. An offer that is refused outright is not made for ever."""
     codes = {reason.code for reason in case.reasons}
-    is_held_back = account.was_kept and codes & {Rule.MAX_IOB.code, Rule.MAX_HOURLY.code}
+    is_at_a_limit = codes & {Rule.MAX_IOB.code, Rule.MAX_HOURLY.code}
+    # Without a forecast, the insulin of an earlier meal can leave nothing for this one. Someone must be told.
+    is_crowded_out = (
+        Rule.IOB_SUBTRACTED.code in codes
+        and not case.had_u
+        and case.decided.verdict.iob_u >= case.decided.request.habitual_u / 2
+    )
+    is_held_back = account.was_kept and (is_at_a_limit or is_crowded_out)
     if Rule.ZERO_DOSE.code in codes and not is_held_back:
         return replace(account, need_u=min(account.need_u, case.had_u), was_kept=False)
     is_unsaid = case.decided.source is Source.SCHEDULED and case.confirmed_by is None

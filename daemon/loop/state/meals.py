@@ -65,6 +65,7 @@ class Meals:
             self.accounts[key] = replace(
                 account,
                 meal=meal,
+                asked_s=moved(account.asked_s),
                 revised_s=moved(account.revised_s),
                 joined_s=moved(account.joined_s),
                 is_misdated=True,

@@ -29,8 +29,8 @@ class Note(Sentence):
     """What became of a meal."""
 
     REPEATED_ID = (
-        "This meal ID has had its command, so nothing more is given. "
-        "To change the meal or ask for the rest, use `bolusd revise`."
+        "This meal ID had its command on {}, so nothing is given now. Each meal needs an ID of its own. "
+        "To change that meal or ask for its rest, use `bolusd revise`."
     )
     SAME_FOOD = (
         "This is taken for the same food as that of {}, so it counts once. "
@@ -52,7 +52,10 @@ class Note(Sentence):
     ALREADY_CLOSED = "This decision is no longer waiting, so nothing was done. See its status."
     CANCELLED = "Cancelled, and nothing was given. For a meal, `bolusd revise` asks again."
     REPLACED = "A newer announcement or revision replaced this proposal. See `bolusd status`."
-    DISPLACED = "This replaces the proposal for meal {}. If that was eaten too, use `bolusd revise` on it."
+    DISPLACED = (
+        "This replaces the proposal for meal {}. "
+        "If that was eaten too, and its grams are not among these, use `bolusd revise` on it."
+    )
     RESTARTED = "The daemon restarted before this was confirmed. Ask again with `bolusd revise`."
     SCHEDULED_MEAL = "This meal is scheduled. Confirm only if it is being eaten."
     SECOND_OFFER = "This meal is short of insulin, and this is the rest. Confirm only if it was eaten."

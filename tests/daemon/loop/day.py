@@ -63,3 +63,15 @@ class Day:
     @property
     def eaten_g(self):
         return [meal.carbs_g for meal in self.rig.controller.snapshots.intake().food()[0]]
+
+
+def refused(day, line="meal 60 --id a"):
+    day.pump.reachable = False
+    assert day.run(line)["status"] == "refused"
+
+
+def blocked(day, after_u=2):
+    day.pump.block(after_u)
+    decision = day.dose("meal 60 --id a")
+    day.pump.clear()
+    return decision

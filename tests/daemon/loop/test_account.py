@@ -5,23 +5,12 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from bolusd.daemon.audit.replay import replay
+from bolusd.daemon.cli.show import decision_text
 from bolusd.daemon.errors import BadInput
 from bolusd.daemon.loop.state.history import read_past
 from tests.daemon.dosing.examples import trained
-from tests.daemon.loop.day import Day
+from tests.daemon.loop.day import Day, blocked, refused
 from tests.daemon.loop.rig import codes
-
-
-def refused(day, line="meal 60 --id a"):
-    day.pump.reachable = False
-    assert day.run(line)["status"] == "refused"
-
-
-def blocked(day, after_u=2):
-    day.pump.block(after_u)
-    decision = day.dose("meal 60 --id a")
-    day.pump.clear()
-    return decision
 
 
 def test_a_retry_keeps_its_time_and_late_never_earns_more():
@@ -218,6 +207,24 @@ def test_an_id_taken_for_an_earlier_meal_is_spent_with_it_for_ever():
             True,
         )
     assert day.given_u == [6]
+
+
+def test_an_id_that_is_used_again_next_day_says_when_it_was_dosed_and_that_nothing_is_given():
+    day = Day()
+    day.dose("meal 60 --id lunch")
+    day.wait(24 * 60)
+    again = day.run("meal 70 --id lunch")
+    assert "2026-03-10 12:00" in again["reasons"][0]["message"]
+    assert decision_text(again).startswith("This request gave no insulin")
+
+
+@pytest.mark.parametrize(("meals", "status"), [(1, "sent"), (2, "proposed")])
+def test_without_a_model_two_meals_show_what_is_usual(meals, status):
+    day = Day("auto")
+    for _ in range(meals):
+        day.run("meal 20")
+        day.wait(300)
+    assert day.run("meal 95")["status"] == status
 
 
 def test_a_stopped_meal_announced_again_a_little_larger_gets_no_more():

@@ -28,7 +28,7 @@ def test_acknowledging_one_uncovered_meal_hides_neither_the_next_nor_a_missed_of
         acknowledge(rig.controller.recorder, "uncovered_meal", "nurse")
         assert "uncovered_meal" not in rig.alarms()
     rig.wait(20, 120, step_min=2)
-    assert "has passed" in message(rig, "uncovered_meal")
+    assert "No further offer" in message(rig, "uncovered_meal")
 
 
 @pytest.mark.parametrize("given_u", [0, 0.5])
