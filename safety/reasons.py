@@ -59,7 +59,9 @@ class Rule(Sentence):
     MAX_IOB = "Held to keep insulin on board within {:g} U. Let the earlier insulin act."
     MAX_HOURLY = "Held to keep commanded insulin within {:g} U an hour. Wait before dosing again."
     PUMP_MAX_BOLUS = "Held to the pump's own maximum of {:g} U. Watch glucose after the meal."
-    TOO_SOON = "A bolus was commanded under {:g} min ago. A meal that still needs insulin is offered it later."
+    TOO_SOON = (
+        "A bolus was commanded under {:g} min ago. A meal that still needs insulin is offered it later."
+    )
     LIKE_MEAL = (
         "A like meal was dosed in the last 2 h. Confirm only if this is another meal; "
         "to change that one, use `bolusd revise`."

@@ -54,7 +54,7 @@ def load_history(
     if not imported.ignored and all(export.is_history for export in imported.exports):
         return imported.history, {}
     summary = summarise(imported)
-    print(in_words(summary), file=sys.stderr)
+    print(in_words(summary, needs_meals=not args.no_carbs), file=sys.stderr)
     return imported.history, {note["what"]: note["count"] for note in summary["notes"]}
 
 

@@ -16,7 +16,6 @@ LARGEST_LIKELY_BASAL_U_PER_H = 15
 _WHAT_TO_ADD = {
     "readings": "No glucose: add the CGM's export (Clarity, LibreView, or Nightscout's entries).",
     "boluses": "No boluses: add the pump's export, or Nightscout's treatments.",
-    "meals": "No meals: add an export that holds carbohydrate, or learn without it, by --no-carbs.",
 }
 
 
@@ -39,7 +38,7 @@ def summarise(imported: Imported) -> dict[str, Any]:
     }
 
 
-def in_words(summary: dict[str, Any]) -> str:
+def in_words(summary: dict[str, Any], needs_meals: bool = True) -> str:
     lines = []
     for source in summary["sources"]:
         about = ", ".join([f"{source['files']} file{'s' * (source['files'] != 1)}", *source["units"]])
@@ -54,7 +53,11 @@ def in_words(summary: dict[str, Any]) -> str:
     if len(summary["sources"]) == 1 and totals == _totals_in_words(summary["sources"][0]):
         totals = ["  the same readings, boluses and meals"]
     lines += ["The history", *totals, f"  basal rates: {history['basal_rates']:,}"]
-    return "\n".join(lines + [advice for key, advice in _WHAT_TO_ADD.items() if not history[key]])
+    lines += [advice for key, advice in _WHAT_TO_ADD.items() if not history[key]]
+    if needs_meals and not history["meals"]:
+        other_way = ", or learn without it, by --no-carbs" if history["boluses"] else ""
+        lines.append(f"No meals: add an export that holds carbohydrate{other_way}.")
+    return "\n".join(lines)
 
 
 def _totals(events: list[Event], history: History) -> dict[str, Any]:

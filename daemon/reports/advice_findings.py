@@ -19,15 +19,15 @@ FEW_MEALS = 10
 # A reason's own sentence tells a supervisor what to do now, which misleads about a meal of last month.
 PHRASE_OF_CODE = {
     **dict.fromkeys(("no_glucose", "stale_glucose"), "no current reading"),
-    **dict.fromkeys(("method_ceiling", "held_near_habit"), "held near the usual dose"),
+    **dict.fromkeys(("method_ceiling", "held_near_habit"), "capped at what the usual dose justifies"),
     **dict.fromkeys(
         ("flat_trace", "jumping_trace", "high_marker", "sensor_gap", "noisy_sensor"), "doubtful readings"
     ),
-    **dict.fromkeys(("meal_had_insulin", "further_dose"), "less a bolus taken just before"),
+    **dict.fromkeys(("meal_had_insulin", "further_dose"), "reduced for a bolus just before"),
     **dict.fromkeys(("max_bolus", "max_iob", "max_hourly", "meal_cap"), "held to a safety limit"),
-    "iob_subtracted": "less insulin on board",
-    "below_target": "less, as glucose was under the target",
-    "forecast_low": "less, to avoid a low",
+    "iob_subtracted": "reduced for insulin on board",
+    "below_target": "reduced, as glucose was under the target",
+    "forecast_low": "reduced, to avoid a low",
     "like_meal": "only if this was a second meal",
     "large_meal": "only if the grams are right",
     "zero_dose": "under one pump step",
@@ -43,7 +43,7 @@ def warnings(advisory: Advisory) -> list[str]:
 def doubts(summary: Summary) -> list[str]:
     """What makes this advice weaker than it looks."""
     findings = {
-        f"This advice could be checked on only {summary.scored} meals, which is too few to judge it by.": (
+        f"This advice could be checked on only {summary.scored} of the meals, too few to judge it by.": (
             summary.scored < FEW_MEALS
         ),
         "On the later meals, the forecast was no better than repeating the last reading. Do not rely on it.": (

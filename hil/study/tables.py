@@ -144,9 +144,8 @@ def _everybody(protocol: Json) -> Table:
         "in those zones of the control-variability grid."
     )
     if control := protocol["control"]:
-        caption += (
-            f" The gain is in points of time in range over {control}, ± its standard error over the seeds."
-        )
+        caption += f" The gain is in points of time in range over {control}"
+        caption += ", ± its standard error where there are several seeds."
     for arm, figures in protocol["everybody"].items():
         if failures := figures["function_failures"]:
             caption += f" WARNING: {arm} FAILED on {failures} meals, which got no dose from it."

@@ -80,6 +80,6 @@ class OwnMethod:
             )
             self.answers.append(self.ask(record))
         if failure := self.answers[-1].failure:
-            message = f"The dosing function gave no dose: {failure}. Mend it, and start bolusd again."
+            message = f"The dosing function gave no dose: {failure}. Mend it, and start again."
             raise CannotAdvise(Reason(METHOD_FAILED, message))
         return self.answers[-1].units

@@ -227,7 +227,7 @@ def test_a_report_opens_with_what_weakens_it_and_keeps_the_imports_doubts(tmp_pa
     assert main(["advise", *files, "--train-days=5", "--method=stepwise", "--report=advice.html"]) == 0
     opening, rest = (tmp_path / "advice.html").read_text().split("<h2>", 1)
     assert "taken to be in UTC" in opening
-    assert f"only {LATER_MEALS} meals" in opening
+    assert f"only {LATER_MEALS} of the meals" in opening
     assert "Worth checking in the files" in rest
 
 

@@ -40,7 +40,8 @@ def test_the_summary_says_what_was_understood_and_left_out(run):
     ]
     assert summary["history"] == {"readings": 3, "basal_rates": 0, **totals}
     assert {"what": "long-acting doses, which are not boluses", "count": 1} in summary["left_out"]
-    assert "No meals: add an export" in run(EXPORTS / "glooko/cgm_data_1.csv")[1]
+    said = run(EXPORTS / "glooko/cgm_data_1.csv")[1]
+    assert ("No meals: add an export" in said, "--no-carbs" in said) == (True, False)
 
 
 @pytest.mark.parametrize("flags", [[], ["--json"]])
