@@ -82,8 +82,10 @@ def read_trace(
 
 def allows_second_offer(trace: Trace) -> bool:
     """Whether a meal that is short of insulin may now be offered the rest."""
-    if trace.refusals or trace.newest is None or trace.trend_mg_dl_per_min is None:
+    if trace.refusals or trace.newest is None:
         return False
+    if trace.trend_mg_dl_per_min is None:  # HIGH has no trend, and is where the rest is needed most
+        return trace.newest.mg_dl >= HIGH_MARKER_MG_DL
     return trace.newest.mg_dl >= fixed.OFFER_AGAIN_MG_DL and trace.trend_mg_dl_per_min >= 0
 
 

@@ -206,6 +206,8 @@ def test_copies_and_markers_stay_out_of_the_trend():
         (trace(85, 89.9), False),
         (trace(96, 95), False),
         (trace(95), False),
+        (trace(400), False),
+        (trace(390, 401), True),
         ([Reading(ago(20), 95), Reading(ago(15), 99)], False),
         ([], False),
     ],

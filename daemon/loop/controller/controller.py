@@ -289,6 +289,8 @@ class Controller:
         for waiting in self.state.proposals:
             if before and before.meal == meal and waiting.meal_key == meal.key:
                 return replace(waiting, decided=replace(waiting.decided, meal_id=asking.meal_id))
+        if another and (mistaken := rules.without_wrong_guess(new, intake.accounts)):
+            self.recorder.commit(MealChanged(mistaken.id, Change.REVISED, mistaken, by))
         self.recorder.commit(MealChanged(asking.meal_id, change, meal, by))
 
         began = iso_time(meal.time_s, self.settings.zone)[11:16]

@@ -1,6 +1,6 @@
 """What the journal holds. These records, and those inside them, are the stored format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from importlib.metadata import version
 from typing import Any, Self
@@ -138,10 +138,14 @@ class MealRecord:
     began_as_logged: bool = False  # its first announcement was taken for logged food
     is_not_eaten: bool = False
     may_be_repeat: bool = False  # it is like a meal that had only just been dosed
+    said: dict[str, Meal] = field(
+        default_factory=dict
+    )  # by each ID itself, so that a wrong guess can be undone
 
     @classmethod
     def announced(cls, key: str, meal_id: str, food: Meal, now_s: float) -> Self:
-        return cls(key, meal_id, food.time_s, now_s, {meal_id: food.carbs_g}, {meal_id: meal_id})
+        parts, ids = {meal_id: food.carbs_g}, {meal_id: meal_id}
+        return cls(key, meal_id, food.time_s, now_s, parts, ids, said={meal_id: food})
 
     @property
     def carbs_g(self) -> float | None:

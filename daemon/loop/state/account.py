@@ -144,25 +144,24 @@ def place(
     new: MealRecord, accounts: Sequence[Account], logged: Iterable[LoggedEntry], another: bool, may_join: bool
 ) -> tuple[Change, MealRecord]:
     """`new` is the announcement as a meal of its own, and `accounts` are newest first. Its ID is not spent."""
-    own = next((a for a in accounts if new.id in a.meal.ids), None)
-    if own and new.announced_s - own.meal.time_s <= OLDEST_MEAL_S:
-        return (another and _without_the_guess(own, new)) or (Change.RETRY, _retried(own.meal, new))
-    if another:
-        return Change.NEW, new
-    if same := _same_food(accounts, new.food, new.announced_s):
-        return Change.SAME_FOOD, _said_again(*same, new)
+    if own := _named(new, accounts):
+        change, meal = _said_to_be_another(own, new) if another else (Change.RETRY, _retried(own, new))
+    else:
+        change, meal = (Change.NEW, new) if another else _guessed(new, accounts, logged, may_join)
+    first_s = (own or new).said.get(new.id, new).time_s
+    time_s = new.time_s if new.time_s < first_s - SAME_START_S else first_s
+    return change, replace(meal, said={**meal.said, new.id: Meal(time_s, new.carbs_g)})
 
-    near = [account for account in accounts if _is_near(account.meal.time_s, new.food, new.announced_s)]
-    alike_s = [a.dosed_s for a in near if a.dosed_s is not None and _like_part(a.meal, new.carbs_g)]
-    new = replace(new, may_be_repeat=any(new.announced_s - dosed_s < REPEAT_S for dosed_s in alike_s))
-    joined = (_joined(account, new) for account in near if may_join and not (alike_s or account.is_repeat))
-    change, meal = next(filter(None, joined), (Change.NEW, new))
-    foods = _logged_like(new, unclaimed_food(accounts, logged))
-    logged_ids = tuple(food.id for food in foods)
-    if not foods or change is Change.FURTHER_PART:
-        return change, replace(meal, logged_ids=meal.logged_ids + logged_ids)
-    time_s = min(new.time_s, *map(_start_s, foods))
-    return Change.SAME_FOOD, replace(new, time_s=time_s, logged_ids=logged_ids, began_as_logged=True)
+
+def without_wrong_guess(new: MealRecord, accounts: Sequence[Account]) -> MealRecord | None:
+    """The meal that this ID was taken for, as it was before, now that the ID is said to be another meal."""
+    meal = _named(new, accounts)
+    if meal is None or new.id in meal.parts:
+        return None
+    said = {name: food for name, food in meal.said.items() if name != new.id}
+    if said and len(meal.parts) == 1 and meal.carbs_g == meal.said.get(new.id, new).carbs_g:
+        meal = replace(meal, parts={meal.id: [*said.values()][-1].carbs_g})
+    return replace(meal, said=said, ids={name: part for name, part in meal.ids.items() if name != new.id})
 
 
 def may_really_be(meal: MealRecord, accounts: Sequence[Account], now_s: float) -> MealRecord | None:
@@ -193,8 +192,12 @@ def without_undosed_part(account: Account) -> MealRecord | None:
 
 def revised(meal: MealRecord, carbs_g: float | None, time_s: float | None) -> MealRecord:
     if carbs_g is not None:
-        meal = replace(_with_grams(meal, carbs_g), is_not_eaten=carbs_g == 0)
-    return replace(meal if time_s is None else _dated(meal, time_s), may_be_repeat=False)
+        said = {name: Meal(food.time_s, carbs_g) for name, food in meal.said.items()}
+        meal = replace(_with_grams(meal, carbs_g), is_not_eaten=carbs_g == 0, said=said)
+    if time_s is not None:
+        said = {name: Meal(min(food.time_s, time_s), food.carbs_g) for name, food in meal.said.items()}
+        meal = replace(_dated(meal, time_s), said=said)
+    return replace(meal, may_be_repeat=False)
 
 
 def unclaimed_food(accounts: Iterable[Account], logged: Iterable[LoggedEntry]) -> list[LoggedEntry]:
@@ -211,15 +214,41 @@ def _logged_like(new: MealRecord, foods: Iterable[LoggedEntry]) -> list[LoggedEn
     return [food for food in near if new.carbs_g is not None and is_like(new.carbs_g, food.entry.carbs_g)]
 
 
-def _without_the_guess(own: Account, new: MealRecord) -> tuple[Change, MealRecord] | None:
-    """If this ID was taken for other food, the meal that it really is. That still began when it was announced."""
-    meal = own.meal
+def _named(new: MealRecord, accounts: Sequence[Account]) -> MealRecord | None:
+    own = next((a.meal for a in accounts if new.id in a.meal.ids), None)
+    return own if own and new.announced_s - own.time_s <= OLDEST_MEAL_S else None
+
+
+def _guessed(
+    new: MealRecord, accounts: Sequence[Account], logged: Iterable[LoggedEntry], may_join: bool
+) -> tuple[Change, MealRecord]:
+    now_s = new.announced_s
+    if same := _same_food(accounts, new.food, now_s):
+        return Change.SAME_FOOD, _said_again(*same, new)
+
+    near = [account for account in accounts if _is_near(account.meal.time_s, new.food, now_s)]
+    alike = [a for a in accounts if a.dosed_s is not None and _like_part(a.meal, new.carbs_g)]
+    just_dosed = [a for a in alike if now_s - (a.dosed_s or 0) < REPEAT_S and (a.plan or a in near)]
+    new = replace(new, may_be_repeat=bool(just_dosed))
+    may_join = may_join and not (just_dosed or any(account in near for account in alike))
+    joined = (_joined(account, new) for account in near if may_join and not account.is_repeat)
+    change, meal = next(filter(None, joined), (Change.NEW, new))
+    if not (foods := _logged_like(new, unclaimed_food(accounts, logged))):
+        return change, meal
+    time_s, logged_ids = min(new.time_s, *map(_start_s, foods)), tuple(food.id for food in foods)
+    if change is Change.FURTHER_PART and time_s >= meal.time_s:  # a second course that was logged first
+        return change, replace(meal, logged_ids=meal.logged_ids + logged_ids)
+    return Change.SAME_FOOD, replace(new, time_s=time_s, logged_ids=logged_ids, began_as_logged=True)
+
+
+def _said_to_be_another(meal: MealRecord, new: MealRecord) -> tuple[Change, MealRecord]:
+    """An ID that was taken for other food is set free of it, and keeps the time first given for it."""
     if new.id not in meal.parts:
-        return Change.NEW, replace(new, time_s=min(new.time_s, own.joined_s))
+        return Change.NEW, replace(new, time_s=min(new.time_s, meal.said.get(new.id, meal).time_s))
     if meal.began_as_logged and new.id == meal.id:
-        time_s = min(new.time_s, meal.announced_s)
-        return Change.RETRY, replace(new, key=meal.key, time_s=time_s, announced_s=meal.announced_s)
-    return None
+        time_s = min((food.time_s for food in meal.said.values()), default=meal.time_s)
+        meal = replace(meal, time_s=time_s, other_times_s=(), logged_ids=(), began_as_logged=False)
+    return Change.RETRY, _retried(meal, new)
 
 
 def _retried(meal: MealRecord, new: MealRecord) -> MealRecord:
@@ -264,7 +293,7 @@ def _same_food(accounts: Iterable[Account], food: Meal, now_s: float) -> tuple[A
 def _is_still_in_hand(account: Account, food: Meal, now_s: float) -> bool:
     """Each request or dose begins the 2 h again, but only for grams like the whole: a snack is no dinner."""
     meal, touched_s = account.meal, max(account.asked_s, account.dosed_s or -math.inf)
-    is_like_the_whole = food.carbs_g is not None and is_like(food.carbs_g, meal.carbs_g)
+    is_like_the_whole = meal.carbs_g is None if food.carbs_g is None else is_like(food.carbs_g, meal.carbs_g)
     return is_like_the_whole and now_s - touched_s <= LIKE_MEAL_S and now_s - meal.time_s <= OLDEST_MEAL_S
 
 

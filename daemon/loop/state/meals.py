@@ -61,6 +61,7 @@ class Meals:
                 time_s=moved(old.time_s),
                 announced_s=moved(old.announced_s),
                 other_times_s=tuple(map(moved, old.other_times_s)),
+                said={name: replace(food, time_s=moved(food.time_s)) for name, food in old.said.items()},
             )
             self.accounts[key] = replace(
                 account,

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.daemon.dosing.examples import trained
 from tests.daemon.loop.day import Day, blocked, refused
 from tests.daemon.loop.rig import codes
 
@@ -161,3 +162,104 @@ def test_a_retry_shows_the_block_that_has_arisen_on_its_proposal():
     day.run("pause")
     again = day.run("meal 60 --id a")
     assert (again["blocked"], again["reasons"][0]["code"]) == (True, "paused")
+
+
+def test_food_that_was_logged_before_a_snack_keeps_its_time_when_it_is_announced():
+    day = Day("auto")
+    day.run("log --carbs 60")
+    day.wait(75, by=8)
+    refused(day, "meal 10")
+    day.wait(6)
+    day.pump.reachable = True
+    late = day.run("meal 60")
+    assert (late["status"], late["meal_time"][11:16], late["dose_u"]) == ("proposed", "12:00", 6)
+
+
+def test_a_pen_dose_for_earlier_food_is_not_credited_to_a_later_meal():
+    day = Day()
+    day.run("log --carbs 30 --insulin 3")
+    day.wait(100)
+    given_u = day.dose("meal 60 --id a")["dose_u"]
+    day.wait(18)
+    assert "same_food" in codes(day.run("meal 30"))
+    assert ("a", 60, given_u, "dosed") in day.meals
+
+
+@pytest.mark.parametrize("taken_for", ["log --carbs 60", "meal 60 --id first"])
+def test_saying_that_a_late_meal_was_another_keeps_the_time_that_was_given_for_it(taken_for):
+    day = Day("auto")
+    day.pump.reachable = False
+    day.run(taken_for)
+    day.wait(75, by=8)
+    day.run("meal 60 --id a --ago 45")
+    day.run("meal 60 --id c")
+    day.pump.reachable = True
+    again = day.run("meal 60 --id a --another")
+    assert (again["status"], again["meal_time"][11:16]) == ("proposed", "12:30")
+
+
+def test_saying_that_a_meal_was_not_the_logged_food_keeps_its_further_part():
+    day = Day()
+    day.run("log --carbs 60")
+    day.wait(5)
+    refused(day)
+    day.wait(10)
+    day.run("meal 25 --id b")
+    again = day.run("meal 60 --id a --another")
+    assert (again["carbs_g"], again["meal_time"][11:16]) == (85, "12:05")
+
+
+@pytest.mark.parametrize(("first_g", "then_g"), [(20, 60), (60, 20), (60, 70)])
+def test_saying_that_new_grams_were_another_meal_gives_the_first_its_own_back(first_g, then_g):
+    day = Day()
+    refused(day, f"meal {first_g} --id a")
+    day.wait(2)
+    day.run(f"meal {then_g} --id b")
+    day.run(f"meal {then_g} --id b --another")
+    assert [(meal["ids"], meal["carbs_g"]) for meal in day.status["meals"]] == [
+        (["a"], first_g),
+        (["b"], then_g),
+    ]
+
+
+def test_a_repeat_just_after_a_very_late_dose_is_not_short():
+    day = Day()
+    day.wait(115, by=3)
+    day.dose("meal 60 --id a --ago 115")
+    day.wait(6)
+    assert "repeat" in codes(day.run("meal 60 --id b"))
+    day.wait(10)
+    assert (day.offer, day.alarms) == (None, {})
+
+
+def test_a_late_uncounted_meal_that_is_blocked_and_announced_anew_is_the_same_food():
+    day = Day(model=trained("response", use_carbs=False))
+    day.wait(75, by=5)
+    day.pump.block(0.5)
+    day.dose("meal --id a --ago 75")
+    day.pump.clear()
+    day.wait(50, by=5)
+    assert "same_food" in codes(day.run("meal --id b"))
+
+
+def test_a_blocked_meal_is_offered_the_rest_while_the_sensor_reads_high():
+    day = Day()
+    day.pump.block(2)
+    day.dose("meal 60")
+    day.wait(60, by=20)
+    day.wait(20, mg_dl=401)
+    day.pump.clear()
+    day.wait(5)
+    assert day.offer["dose_u"] == 4
+
+
+@pytest.mark.parametrize("revised_g", [40, 0])
+def test_undoing_a_wrong_guess_does_not_undo_a_revision(revised_g):
+    day = Day()
+    refused(day)
+    day.run("meal 60 --id b")
+    day.run(f"revise a --carbs {revised_g}")
+    day.run("meal 40 --id b")
+    day.run(f"revise a --carbs {revised_g}")
+    day.run("meal 40 --id b --another")
+    assert ("a", revised_g, 0, "short" if revised_g else "not_eaten") in day.meals
