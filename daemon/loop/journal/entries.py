@@ -133,7 +133,7 @@ class MealRecord:
     announced_s: float
     parts: dict[str, float | None]  # grams, by the ID that announced them
     ids: dict[str, str]  # from every ID that was taken for this meal to its part
-    other_times_s: tuple[float, ...] = ()  # that it was dated at before
+    other_times_s: tuple[float, ...] = ()  # that it was dated at before, or logged at
     logged_ids: tuple[str, ...] = ()  # of entries that logged the same food
     began_as_logged: bool = False  # its first announcement was taken for logged food
     is_not_eaten: bool = False

@@ -173,11 +173,14 @@ def may_really_be(meal: MealRecord, accounts: Sequence[Account], now_s: float) -
 
 
 def place_logged(food: LoggedEntry, accounts: Sequence[Account]) -> MealRecord | None:
-    """The meal that logged food is again, if any."""
+    """The meal that logged food is again, if any. An earlier time lowers its cap, but does not date it."""
     counted = [account for account in accounts if account.meal.carbs_g is not None]
     if same := _same_food(counted, Meal(food.time_s, food.entry.carbs_g), math.inf):
         meal = same[0].meal
-        return _no_later_than(replace(meal, logged_ids=(*meal.logged_ids, food.id)), food.time_s)
+        earlier_s = (food.time_s,) if food.time_s < meal.time_s - SAME_START_S else ()
+        return replace(
+            meal, logged_ids=(*meal.logged_ids, food.id), other_times_s=meal.other_times_s + earlier_s
+        )
     return None
 
 

@@ -57,7 +57,7 @@ def test_a_meal_in_parts_that_is_dated_earlier_is_still_the_same_food():
     refused(day, "meal 40 --id a")
     day.wait(10)
     day.run("meal 20")
-    day.run("log --carbs 60 --ago 100")
+    day.run("revise a --ago 100")
     day.wait(60)
     assert "same_food" in codes(day.run("meal 60"))
 
@@ -263,3 +263,22 @@ def test_undoing_a_wrong_guess_does_not_undo_a_revision(revised_g):
     day.run(f"revise a --carbs {revised_g}")
     day.run("meal 40 --id b --another")
     assert ("a", revised_g, 0, "short" if revised_g else "not_eaten") in day.meals
+
+
+def test_food_logged_with_a_far_earlier_time_costs_a_meal_neither_its_offer_nor_its_further_part():
+    day = Day()
+    blocked(day)
+    day.run("log --carbs 60 --ago 110")
+    day.wait(15)
+    assert day.offer["dose_u"] == 4
+    assert "further_part" in codes(day.run("meal 20"))
+
+
+def test_food_logged_with_an_earlier_time_holds_its_meal_to_the_dose_of_that_time():
+    day = Day("auto")
+    day.wait(60, by=10)
+    refused(day)
+    day.run("log --carbs 60 --ago 60")
+    day.pump.reachable = True
+    retry = day.run("meal 60 --id a")
+    assert (retry["status"], retry["dose_u"]) == ("proposed", 6)
