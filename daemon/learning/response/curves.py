@@ -122,7 +122,7 @@ def _round(
 ) -> Fit:
     """A Gauss-Newton step on the weights, and a step up the noises' marginal likelihood."""
     terms = [_Terms.of(day, weights, variances, own) for day, own in zip(days, suspects, strict=True)]
-    shares = [(t.slopes.T @ t.whitened_slopes, t.whitened_slopes.T @ t.residuals) for t in terms]
+    shares = [(day.precision, day.gradient) for day in terms]
     precision = belief.precision + sum(share[0] for share in shares)
     gradient = belief.precision @ (belief.mean - weights) + sum(share[1] for share in shares)
     fit = Fit(
@@ -133,13 +133,12 @@ def _round(
 
 @dataclass(frozen=True, slots=True)
 class _Terms:
-    """One day, linearised around the present weights."""
+    """One day, linearised around the present weights. Its covariances are too large to keep for every day."""
 
-    residuals: Array
-    slopes: Array
-    kernels: Array
-    inverse: Array
-    whitened_slopes: Array
+    precision: Array
+    gradient: Array
+    traces: Array  # of each noise's kernel times the inverse covariance
+    moments: Array  # of the whitened slopes and, last, the whitened residuals, under each noise's kernel
     unlogged: list[Unlogged]
 
     @classmethod
@@ -154,19 +153,18 @@ class _Terms:
         inverse, unlogged = (
             suspects.allow_for(process, times_s, residuals, inverse) if suspects else (inverse, [])
         )
-        return cls(residuals, slopes, kernels, inverse, inverse @ slopes, unlogged)
+        whitened = inverse @ np.column_stack([slopes, residuals])
+        products, moments = slopes.T @ whitened, whitened.T @ kernels @ whitened
+        return cls(products[:, :-1], products[:, -1], np.tensordot(kernels, inverse, 2), moments, unlogged)
 
 
 def _better_variances(result: Fit, terms: Sequence[_Terms]) -> Array:
     """MacKay's fixed point: each noise's sum of squares over its degrees of freedom, with the prior's added."""
     covariance = np.linalg.inv(result.precision)
-    step = covariance @ result.gradient
-    squares, freedom = np.zeros((2, len(result.variances)))
-    for day in terms:
-        pulls = day.inverse @ (day.residuals - day.slopes @ step)
-        unexplained = day.inverse - day.whitened_slopes @ covariance @ day.whitened_slopes.T
-        squares += day.kernels @ pulls @ pulls * result.variances**2
-        freedom += np.tensordot(day.kernels, unexplained, 2) * result.variances
+    after_step = np.append(-covariance @ result.gradient, 1)
+    moments, traces = np.sum([day.moments for day in terms], 0), np.sum([day.traces for day in terms], 0)
+    squares = moments @ after_step @ after_step * result.variances**2
+    freedom = (traces - np.tensordot(moments[:, :-1, :-1], covariance, 2)) * result.variances
     believed = prior.NOISE_OBSERVATIONS
     variances: Array = (squares + believed * prior.NOISE_SDS**2) / (freedom + believed)
     return variances
