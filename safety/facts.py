@@ -49,6 +49,7 @@ class Rig:
     follow_up_s: float | None = None  # when the last follow-up was proposed
     declined_s: float | None = None  # when a person last lowered or cancelled a meal's dose
     meal_is_short: bool = False
+    bolus_s: float | None = None  # when the pump last began a bolus, even one that gave nothing
 
 
 @dataclass(frozen=True, slots=True)

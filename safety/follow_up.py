@@ -17,7 +17,7 @@ def follow_up_refusals(trace: Trace, snapshot: Snapshot, limits: Limits) -> list
         return any(time_s is not None and now_s - time_s < span_s for time_s in times_s)
 
     boluses_s = [dose.time_s + dose.duration_s for dose in snapshot.boluses]
-    commands_s = [delivery.time_s for delivery in rig.deliveries]
+    commands_s = [rig.bolus_s, *(delivery.time_s for delivery in rig.deliveries)]
     lows_s = [r.time_s for r in (*snapshot.readings, *snapshot.meters) if r.mg_dl < limits.low_mg_dl]
     temps = (*rig.stops, rig.pump and rig.pump.running_temp)
     findings = {

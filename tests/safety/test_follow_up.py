@@ -91,6 +91,7 @@ ENDED = replace(ZERO, end_s=NOW)
             Rule.FOLLOW_UP_TOO_SOON,
         ),
         ({"rig": {"follow_up_s": ago(30)}}, {"rig": {"follow_up_s": ago(29, 59)}}, Rule.FOLLOW_UP_TOO_SOON),
+        ({"rig": {"bolus_s": ago(30)}}, {"rig": {"bolus_s": ago(29, 59)}}, Rule.FOLLOW_UP_TOO_SOON),
         ({"readings": low(ago(60))}, {"readings": low(ago(59, 59))}, Rule.FOLLOW_UP_AFTER_LOW),
         ({"readings": low(ago(59), 70)}, {"readings": low(ago(59), 69.9)}, Rule.FOLLOW_UP_AFTER_LOW),
         (

@@ -54,6 +54,7 @@ class Snapshots:
             state.last_follow_up_s(but=confirming),
             state.meals.declined_s,
             meal_is_short=bool(intake.short(now_s)),
+            bolus_s=max((record.time_s for record in state.records.values()), default=None),
         )
         return Snapshot(
             now_s,

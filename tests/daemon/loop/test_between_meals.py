@@ -71,6 +71,19 @@ def test_in_confirm_a_follow_up_waits_wakes_nobody_and_can_be_confirmed():
     assert day.confirm(day.offer)["status"] == "sent"
 
 
+def test_no_follow_up_comes_soon_after_a_bolus_that_gave_nothing():
+    day = high("confirm")
+    day.wait(20)
+    day.pump.block(0)
+    day.pump.keypad(2)
+    day.pump.clear()
+    for _ in range(5):
+        day.wait(5)
+        assert day.offer is None
+    day.wait(5)
+    assert day.offer["source"] == "follow_up"
+
+
 def test_a_meal_that_a_follow_up_holds_up_is_short_and_is_like_no_follow_up():
     day = high()
     day.wait(5)
