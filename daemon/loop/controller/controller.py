@@ -24,7 +24,7 @@ from bolusd.daemon.loop.journal.entries import (
     Source,
     Status,
 )
-from bolusd.daemon.loop.journal.store import Journal
+from bolusd.daemon.loop.journal.store import Journal, JournalError
 from bolusd.daemon.loop.state import account as rules
 from bolusd.daemon.loop.state.account import LoggedEntry
 from bolusd.daemon.loop.state.case import Case
@@ -105,8 +105,10 @@ class Controller:
         """Everything that happens unasked. Call it every few seconds."""
         try:
             self.act()
-        finally:
+        except JournalError:  # any other error ends the daemon, and nothing may be written after it
             self.update_alarms()
+            raise
+        self.update_alarms()
 
     def act(self) -> None:
         """The part of a tick that doses depend on."""
@@ -231,7 +233,8 @@ class Controller:
             raise BadInput("there is nothing to log: give insulin, carbohydrate, a meter value or a note")
         self.monitor.check_clock()
         entry = entries.Logged(
-            by, insulin_u, carbs_g, note, f"log-{self.recorder.new_id()}", ago_min, meter_mg_dl
+            *(by, insulin_u, carbs_g, note, f"log-{self.recorder.new_id()}", ago_min, meter_mg_dl),
+            clock_in_doubt=not self.monitor.clock_is_trusted,
         )
         accounts, now_s = self.snapshots.intake().accounts, self.clock.now_s()
         item = LoggedEntry(entry.id, now_s - ago_min * MINUTE_S, entry)

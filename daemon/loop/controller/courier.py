@@ -87,6 +87,8 @@ class Courier:
             raise BadInput("nothing is waiting to be settled; record a pen dose with `bolusd log`")
         if (attempt and attempt.delivery.stage is Stage.SENT) or (pump and pump.bolusing):
             raise BadInput("the bolus may still be running or about to show in history; wait a few minutes")
+        if pump and not self._monitor.clock_is_trusted:  # the basal and the insulin's age would both be wrong
+            raise BadInput("the pump's clock and this computer's differ; set the one that is wrong first")
         shown_mu = round(delivered_u * MU_PER_U)
         if attempt and shown_mu > attempt.delivery.programmed_mu:
             raise BadInput(
@@ -98,10 +100,12 @@ class Courier:
         counted_mu = max(shown_mu, state.reservoir.unexplained_mu)
         # The surplus goes first: a crash in between then counts too much and not too little.
         if surplus_mu := counted_mu - (shown_mu if attempt else 0):
-            entry_id = f"log-{recorder.new_id()}"
-            recorder.commit(
-                entries.Logged(by, surplus_mu / MU_PER_U, None, SETTLED_NOTE, entry_id, by_settling=True)
+            surplus = entries.Logged(
+                *(by, surplus_mu / MU_PER_U, None, SETTLED_NOTE, f"log-{recorder.new_id()}"),
+                by_settling=True,
+                clock_in_doubt=not self._monitor.clock_is_trusted,
             )
+            recorder.commit(surplus)
         if attempt:
             recorder.commit(
                 replace(

@@ -110,6 +110,7 @@ class Logged:
     ago_min: float = 0.0  # before the entry's own time
     meter_mg_dl: float | None = None
     by_settling: bool = False
+    clock_in_doubt: bool = False  # the pump's clock did not vouch for the entry's time
 
     @property
     def is_settled(self) -> bool:

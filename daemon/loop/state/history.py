@@ -36,7 +36,7 @@ def read_past(journal: Journal, zone: ZoneInfo, since_s: float | None = None) ->
         entry = journal.entry_in(row)
         if isinstance(entry, entries.CgmRead):
             readings += entry.readings
-        elif not isinstance(entry, entries.ClockStepped):
+        elif not isinstance(entry, entries.ClockStepped | entries.Started):  # times stay as they were written
             state.apply(row.time_s, entry)
         if isinstance(entry, entries.PumpRead):
             basal |= {rate.time_s: rate for rate in entry.basal}

@@ -32,6 +32,7 @@ class State:
     steps_since_mark_s: float = 0.0
     reservoir: entries.ReservoirChecked = field(default_factory=entries.ReservoirChecked)
     logged: dict[str, LoggedEntry] = field(default_factory=dict)
+    unvouched: set[str] = field(default_factory=set)  # logged by a clock that no pump has agreed with since
     meals: Meals = field(default_factory=Meals)
     cases: dict[str, Case] = field(default_factory=dict)
     attempts: dict[str, Attempt] = field(default_factory=dict)
@@ -60,6 +61,7 @@ class State:
                 self.reservoir = entry
                 if entry.mark:
                     self.last_mark, self.steps_since_mark_s = entry.mark, 0.0
+                    self.unvouched.clear()
             case entries.Logged():
                 self._logged(time_s, entry)
             case entries.Retracted() if entry.id in self.logged:
@@ -118,6 +120,7 @@ class State:
             self.records = {key: record for key, record in self.records.items() if record.time_s >= cut_s}
             self.misdated &= self.records.keys()
             self.logged = {key: item for key, item in self.logged.items() if item.time_s >= cut_s}
+            self.unvouched &= self.logged.keys()
             self.stops = {key: stop for key, stop in self.stops.items() if stop.start_s >= cut_s}
             self.downtimes = [downtime for downtime in self.downtimes if downtime[0] >= cut_s]
             self.attempts = {
@@ -143,6 +146,8 @@ class State:
         while entry_id in self.logged:
             entry_id += "x"
         self.logged[entry_id] = LoggedEntry(entry_id, time_s - logged.ago_min * MINUTE_S, logged)
+        if logged.clock_in_doubt and (logged.insulin_u or logged.meter_mg_dl):
+            self.unvouched.add(entry_id)
         if logged.insulin_u:
             self._void_proposals()
 
@@ -175,8 +180,12 @@ class State:
         downtime_s = max(time_s - stopped_s, 0)
         self.downtimes.append((stopped_s, downtime_s))
         # If the clock had gone back and no pump has vouched for it since, it may simply be right again.
-        if (regained_s := min(downtime_s, -self.steps_since_mark_s)) > 0:
+        if regained_s := min(downtime_s, max(-self.steps_since_mark_s, 0)):
             self._move_with_the_clock(time_s, regained_s)
+        # These may have been dated by a clock that was behind, and that the stop put right.
+        for key in self.unvouched:
+            item = self.logged[key]
+            self.logged[key] = replace(item, time_s=item.time_s + downtime_s - regained_s, is_misdated=True)
 
     def _clock_stepped(self, time_s: float, step_s: float) -> None:
         """Readings are read afresh."""

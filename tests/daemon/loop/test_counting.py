@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import pytest
 
+from bolusd.daemon.errors import BadInput
+from bolusd.daemon.loop.state.history import read_past
 from bolusd.drivers.device import BolusResult, DeviceError
 from bolusd.safety.delivery import Reply
-from bolusd.safety.records import PumpBolus
+from bolusd.safety.records import Dose, Meal, PumpBolus
 from tests.daemon.loop.rig import Rig, codes
 
 
@@ -21,6 +23,114 @@ def test_a_pen_dose_outlasts_a_boot_with_the_clock_ahead(tmp_path, ahead_h, mend
     rig.host.error_s = 0
     rig.wait(7, running=mended_while_running)
     rig.restart()
+    assert rig.status()["iob_u"] > 7.5
+
+
+def boot_with_the_clock_behind(rig, behind_h, pump_answers=True):
+    """A Pi with no network goes on from the time that it last saved."""
+    rig.wait(behind_h * 60, step_min=30, running=False)
+    rig.host.error_s = -behind_h * 3600
+    if not pump_answers:
+        rig.radio.arm("out-of-range", 10_000)
+    rig.restart()
+
+
+@pytest.mark.parametrize("behind_h", [3, 30])
+@pytest.mark.parametrize("pump_answers", [True, False])
+@pytest.mark.parametrize("restarts_while_behind", [0, 1])
+def test_a_pen_dose_logged_by_a_late_clock_outlasts_a_reboot(
+    tmp_path, behind_h, pump_answers, restarts_while_behind
+):
+    rig = Rig(tmp_path)
+    boot_with_the_clock_behind(rig, behind_h, pump_answers)
+    rig.controller.log(8, None)
+    for _ in range(restarts_while_behind):
+        rig.restart()
+    rig.wait(2)
+    rig.host.error_s = 0
+    rig.radio.disarm()
+    rig.restart()
+    assert rig.status()["iob_u"] > 7.5
+    rig.wait(35)
+    rig.wait(7 * 60, step_min=30, running=False)
+    rig.restart()
+    assert rig.status()["iob_u"] == 0
+
+
+def with_a_hidden_bolus(folder):
+    rig = Rig(folder)
+    rig.wait(35)
+    rig.radio.arm("frozen-history", 10_000)
+    rig.pump.bolus(3000, keypad=True)
+    rig.wait(20)
+    return rig
+
+
+def test_settling_waits_until_the_clocks_agree(tmp_path):
+    rig = with_a_hidden_bolus(tmp_path)
+    boot_with_the_clock_behind(rig, 3)
+    with pytest.raises(BadInput, match="clock"):
+        rig.controller.settle(3)
+    rig.host.error_s = 0
+    rig.restart()
+    assert rig.controller.settle(3) == pytest.approx(3, abs=0.15)
+    assert rig.status()["iob_u"] > 2.8
+
+
+def test_insulin_settled_before_the_pump_has_answered_does_not_age_either(tmp_path):
+    rig = with_a_hidden_bolus(tmp_path)
+    boot_with_the_clock_behind(rig, 3, pump_answers=False)
+    rig.controller.settle(3)
+    rig.host.error_s = 0
+    rig.restart()
+    assert rig.status()["iob_u"] > 2.8
+
+
+def test_a_history_keeps_the_time_that_was_logged_before_the_pump_had_answered(tmp_path):
+    rig = Rig(tmp_path)
+    boot_with_the_clock_behind(rig, 0, pump_answers=False)
+    time_s = rig.controller.log(8, 80).time_s
+    rig.wait(120, step_min=30, running=False)
+    rig.restart()
+    history = read_past(rig.journal, rig.settings.zone).history
+    assert (history.boluses, history.meals) == ((Dose(time_s, 8),), (Meal(time_s, 80),))
+
+
+def test_food_logged_before_the_pump_has_answered_still_counts_after_a_restart(tmp_path):
+    rig = Rig(tmp_path)
+    boot_with_the_clock_behind(rig, 0, pump_answers=False)
+    rig.controller.log(None, 15)
+    rig.restart()
+    assert rig.eaten_g() == [15]
+
+
+def test_a_pen_dose_ages_through_a_stop_if_the_pump_had_vouched_for_the_clock(tmp_path):
+    rig = Rig(tmp_path)
+    rig.radio.arm("out-of-range", 10_000)
+    rig.wait(20)
+    rig.controller.log(8, None)
+    rig.wait(7 * 60, step_min=30, running=False)
+    rig.restart()
+    assert rig.status()["iob_u"] == 0
+
+
+def test_nothing_is_written_after_an_error_that_ends_the_daemon(tmp_path, monkeypatch):
+    rig = Rig(tmp_path)
+    rig.controller.log(8, None)
+    append = rig.journal.append
+
+    def append_and_fail(*arguments):
+        append(*arguments)
+        monkeypatch.undo()
+        raise MemoryError
+
+    monkeypatch.setattr(rig.journal, "append", append_and_fail)
+    rig.host.error_s = -3 * 3600
+    with pytest.raises(MemoryError):
+        rig.wait(1)
+    rig.restart()
+    rig.host.error_s = 0
+    rig.wait(6)
     assert rig.status()["iob_u"] > 7.5
 
 
