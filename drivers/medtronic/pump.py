@@ -142,8 +142,10 @@ class MedtronicPump:
             self._radio.once(Command.BOLUS, Command.ACK, body, DOSE_REPLY_S)
         except DeviceError as error:
             # "Bolus in progress" is no refusal: the bolus in progress can be this very one.
-            refused = isinstance(error, Refusal) and error.code in (Nak.REFUSED, Nak.ABOVE_MAXIMUM)
-            return BolusResult(Reply.REFUSED if refused else Reply.UNKNOWN, str(error))
+            code = error.code if isinstance(error, Refusal) else None
+            reply = Reply.REFUSED if code in (Nak.REFUSED, Nak.ABOVE_MAXIMUM) else Reply.UNKNOWN
+            hint = ". It may be in an alarm that its history hides. Deal with it on the pump"
+            return BolusResult(reply, f"{error}{hint if code == Nak.REFUSED else ''}")
         return BolusResult(Reply.ACCEPTED)
 
     def withhold(self, approval: BasalApproval) -> BolusResult:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import count
 
+from bolusd.hil.devices.pump import Alarm
 from bolusd.hil.faults.bench import expect
 from bolusd.hil.faults.scenarios.kit import (
     counted_u,
@@ -185,6 +186,16 @@ def prime_then_unknown_record(bench: VirtualBench) -> None:
     ends(bench.meal(50, "lunch"), "proposed", dose_u=5)
     bench.arm("unknown-record")
     expect_refusal(bench, "pump_history_unreadable")
+
+
+@scenario("serial")
+def alarm_behind_unknown_record(bench: VirtualBench) -> None:
+    """History hides an alarm, so only the pump's refusal can send a person to it."""
+    bench.arm("unknown-record")
+    expect_refusal(bench, "pump_history_unreadable")
+    bench.pump.raise_alarm(Alarm.OCCLUSION)
+    recover(bench)
+    expect(bench.pump.status().alarm, None, "the pump's alarm")
 
 
 @scenario(mode="auto")
