@@ -293,8 +293,9 @@ class Controller:
             if before and before.meal == meal and waiting.meal_key == meal.key:
                 return replace(waiting, decided=replace(waiting.decided, meal_id=asking.meal_id))
         if another and (mistaken := rules.without_wrong_guess(new, intake.accounts)):
-            self.recorder.commit(MealChanged(mistaken.id, Change.REVISED, mistaken, by))
-        self.recorder.commit(MealChanged(asking.meal_id, change, meal, by))
+            self.recorder.note(MealChanged(mistaken.id, Change.REVISED, mistaken, by))
+        # It counts even while the disk fails, or a retry would pass for a new meal that is on time.
+        self.recorder.note(MealChanged(asking.meal_id, change, meal, by))
 
         began = iso_time(meal.time_s, self.settings.zone)[11:16]
         notes: tuple[Reason, ...] = (

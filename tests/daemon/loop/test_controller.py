@@ -310,6 +310,26 @@ def test_nothing_is_sent_unless_the_intent_is_on_disk(rig, monkeypatch):
     assert rig.meal()["iob_u"] == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.parametrize("retried_as", ["lunch", "another-id"])
+def test_a_meal_announced_on_a_full_disk_is_not_new_when_it_is_retried(auto, monkeypatch, retried_as):
+    def full(*_):
+        raise JournalError("database or disk is full")
+
+    auto.wait(35)
+    monkeypatch.setattr(auto.journal, "append", full)
+    with pytest.raises(Failure, match="disk is full"):
+        auto.meal(60, "lunch")
+    for mg_dl in range(150, 300, 10):
+        auto.wait(5, mg_dl)
+    monkeypatch.undo()
+    auto.wait(1)
+    auto.restart()
+    retry = auto.meal(60, retried_as)
+    assert (retry["status"], auto.commanded_u()) == ("proposed", [])
+    assert "late_meal" in codes(retry)
+    assert retry["dose_u"] == pytest.approx(6, abs=0.1)
+
+
 def test_an_alarm_stands_until_cleared_or_acknowledged(rig):
     rig.wait(5, mg_dl=60)
     rig.restart()
