@@ -16,14 +16,8 @@ from bolusd.hil.benchmark.figures import Figure, Series, Target
 from bolusd.hil.benchmark.meters import process_cpu_ms, resident_mib
 from bolusd.hil.benchmark.plan import Plan
 from bolusd.hil.devices.broker import Broker
-from bolusd.hil.rehearsal.programs import (
-    HOST,
-    Program,
-    add_user,
-    free_ports,
-    is_listening,
-    write_ward_settings,
-)
+from bolusd.hil.ports import HOST, free_ports
+from bolusd.hil.rehearsal.programs import Program, add_user, is_listening, write_ward_settings
 
 RIGS = 100
 ROUND_S = 30  # between one rig's statuses

@@ -17,15 +17,9 @@ from bolusd.daemon.errors import BadInput, Failure
 from bolusd.daemon.notifier.receivers import read_receivers
 from bolusd.hil.bench.folder import MARKER, claimed
 from bolusd.hil.devices.broker import Broker
+from bolusd.hil.ports import HOST, free_ports
 from bolusd.hil.rehearsal.bed import LOW_MG_DL, Bed
-from bolusd.hil.rehearsal.programs import (
-    HOST,
-    Program,
-    add_user,
-    free_ports,
-    is_listening,
-    write_ward_settings,
-)
+from bolusd.hil.rehearsal.programs import Program, add_user, is_listening, write_ward_settings
 
 BEDS, USER = 6, "nurse"
 START_S, TURN_S = 180.0, 0.5

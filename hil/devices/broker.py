@@ -4,7 +4,6 @@ import os
 import re
 import secrets
 import shutil
-import socket
 import subprocess
 import time
 from importlib import resources
@@ -13,11 +12,9 @@ from typing import Self
 
 from bolusd.daemon.errors import Failure
 from bolusd.drivers.mqtt.settings import BrokerSettings
+from bolusd.hil.ports import HOST, free_ports
 
-HOST = "127.0.0.1"
 EXAMPLE_FOLDER = "/etc/mosquitto/bolusd"
-# Below the ports that Linux hands to clients, one of which could take ours during a restart.
-PORTS = range(20_000, 32_000)
 START_S = 30.0
 
 
@@ -93,7 +90,7 @@ class Broker:
         _program("openssl", "openssl")
         self._write("certificates.sh", (example / "certificates.sh").read_text())
         self._run("sh", "certificates.sh", HOST)
-        self.port = _free_port()
+        (self.port,) = free_ports(1)
         text = (example / "bolusd.conf").read_text().replace(EXAMPLE_FOLDER, ".")
         text = re.sub(r"(?m)^listener .*", f"listener {self.port} {HOST}", text)
         # Started as root, mosquitto would become a user that cannot read this folder.
@@ -114,15 +111,3 @@ def _program(name: str, package: str) -> str:
     if path is None:
         raise Failure(f"the MQTT bench needs {name}: install it with `sudo apt-get install {package}`")
     return path
-
-
-def _free_port() -> int:
-    for _ in range(100):
-        port = secrets.choice(PORTS)
-        with socket.socket() as holder:
-            try:
-                holder.bind((HOST, port))
-            except OSError:
-                continue
-        return port
-    raise Failure(f"there is no free port on {HOST} for the broker")

@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from bolusd.daemon.errors import Failure
+from bolusd.hil.ports import HOST
 
 BOLUSD = (sys.executable, "-m", "bolusd.daemon.cli")
-HOST = "127.0.0.1"
 
 
 class Program:
@@ -63,11 +63,6 @@ def write_ward_settings(path: Path, tables: Mapping[str, Mapping[str, object]]) 
             "",
         ]
     path.write_text("\n".join(lines), encoding="utf-8")
-
-
-def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server((HOST, 0))).getsockname()[1] for _ in range(count)]
 
 
 def is_listening(port: int) -> bool:

@@ -12,6 +12,7 @@ from selenium.webdriver.common.by import By
 
 from bolusd.daemon.client import ask
 from bolusd.daemon.settings import load_settings
+from bolusd.hil.ports import free_ports
 from tests.daemon.loop.rig import SETTINGS
 from tests.daemon.web.browser import until
 from tests.daemon.web.site import PASSWORD
@@ -24,8 +25,7 @@ class Bench:
     def __init__(self, folder, stack, browser):
         self.folder, self.config, self.browser, self._stack = folder, folder / "bolusd.toml", browser, stack
         settings = self.start_devices()
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        (self.port,) = free_ports(1)
         self.config.write_text(f"{settings}\n[web]\nport = {self.port}\n")
         shutil.copy(ROOT / "tests/fixtures/web-users-1.json", folder / "web-users.json")
         self.start_web()
